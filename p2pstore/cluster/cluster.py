@@ -159,6 +159,9 @@ class Cluster:
             and all(courier.audited and not courier.strays for courier in couriers)
         )
 
+    async def discard_staged(self) -> None:
+        await self._rows.discard_staged()
+
     async def room(self) -> int:
         """How many more bytes of pieces it can take."""
         await self.check_writable()

@@ -165,6 +165,22 @@ class Rows:
 
         await tasks.gather(attempt, self.untidy, 4)
 
+    async def discard_staged(self) -> None:
+        """Delete what crashes left staged in empty rows, for a cluster that is about to end.
+
+        It is otherwise kept until every member is in sight.
+        """
+
+        async def discard(row: int) -> None:
+            async with self.open(row) as loaded:
+                if loaded.staged and not loaded.manifest.pieces:
+                    await self._each(loaded.staged, lambda _, m: m.remove(row, current=False))
+
+        first = 0
+        while rows := self._index.rows_from(first, ROWS_PER_FOLDER):
+            await tasks.gather(discard, rows, 4)
+            first = rows[-1] + 1
+
     async def _witness(self, old: RowState, floor: Floor, unfolded: bytes = b"") -> RowState:
         lacking = [index for index, slot in old.slots.items() if slot.floor < floor]
         _, errors = await self._each(lacking, lambda _, member: member.set_floor(old.row, floor))

@@ -36,6 +36,17 @@ async def test_addresses_outlive_a_line_of_heirs_and_deleted_keys_stay_deleted(g
         await grid.start("p1")
 
 
+async def test_a_leaver_with_a_missing_member_keeps_nothing_that_a_crash_left_staged(grid):
+    await grid.up("complete:3", k=2, r=3, delta=1)
+    await grid.fill([5000])
+    await grid.stop("p1")
+    await grid.unplug("p1", [0])
+    (grid.member("p1", 1) / "rows" / "0" / "99.new").write_bytes(b"P2SH, and then the power went")
+    await grid.start("p1")
+    await grid.leave("p1")
+    assert grid.shard_files("p1") == []
+
+
 async def test_neighbors_replace_a_leaver_before_it_goes_or_say_that_they_cannot(grid):
     await grid.up("ring:4", k=2, r=2, delta=1)
     stored = await grid.fill([5000])
