@@ -12,7 +12,7 @@ import trio
 from p2pstore.client.session import Session
 from p2pstore.client.transfer import Progress, Selection, download, sink_of, source_of, upload
 from p2pstore.names import Address
-from p2pstore.runtime.seam import Buffer
+from p2pstore.runtime.seam import Buffer, offload
 from p2pstore.wire.messages.objects import ObjectInfo, Written
 
 _SMALL_BYTES = 256 * 1024
@@ -20,7 +20,7 @@ _SMALL_BYTES = 256 * 1024
 
 async def put_file(session: Session, address: Address, path: Path, progress: Progress) -> Written:
     with ExitStack() as cleanup:
-        content, size = await session.threads.run(lambda: _open(path))
+        content, size = await offload(session.threads, lambda: _open(path))
         if isinstance(content, FileIO):
             cleanup.enter_context(content)
         progress(0, size)

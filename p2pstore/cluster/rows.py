@@ -23,6 +23,7 @@ from p2pstore.member.base import (
 from p2pstore.member.floors import Floor
 from p2pstore.member.roster import Roster
 from p2pstore.member.shard import ShardHeader
+from p2pstore.member.worker import attempt_all
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer, Stamp, T
 from p2pstore.wire.lineage import Lineage
@@ -289,20 +290,18 @@ class Rows:
         self, indices: Iterable[int], work: Callable[[int, Member], Awaitable[T]]
     ) -> tuple[dict[int, T], dict[int, MemberError]]:
         """Run `work` on these members at once: the results, and the failures."""
-        results: dict[int, T] = {}
-        errors: dict[int, MemberError] = {}
-
-        async def attempt(index: int) -> None:
+        operations: dict[int, Awaitable[T]] = {}
+        refused: dict[int, MemberError] = {}
+        for index in indices:
             try:
                 member = self._roster.get(index)
                 if member is None:
                     raise MemberError("missing")
-                results[index] = await work(index, member)
+                operations[index] = work(index, member)
             except MemberError as error:
-                errors[index] = error
-
-        await tasks.gather(attempt, indices)
-        return dict(sorted(results.items())), errors
+                refused[index] = error
+        results, errors = await attempt_all(operations)
+        return results, errors | refused
 
 
 def _reserve(urgency: int) -> int:

@@ -4,6 +4,7 @@ A member holds at most two files for a row: the current shard, and a staged one 
 it. Every operation may fail with a MemberError, which the cluster treats as an erasure.
 """
 
+from collections.abc import Awaitable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -53,41 +54,41 @@ class Room(NamedTuple):
 
 
 class Member(Protocol):
-    async def probe(self, row: int) -> Slot: ...
+    def probe(self, row: int) -> Awaitable[Slot]: ...
 
-    async def read(self, row: int, offset: int, length: int) -> tuple[ShardHeader, Buffer]:
+    def read(self, row: int, offset: int, length: int) -> Awaitable[tuple[ShardHeader, Buffer]]:
         """Verified bytes of the current shard, with the header that they belong to."""
 
-    async def stage(self, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
+    def stage(self, header: ShardHeader, body: Buffer, reserve: int) -> Awaitable[Stamp]:
         """Write a shard durably beside the current one, if `reserve` bytes then stay free."""
 
-    async def mend(self, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
+    def mend(self, header: ShardHeader, body: Buffer, reserve: int) -> Awaitable[Stamp]:
         """Durably replace the current shard, with one of a generation that is committed."""
 
-    async def try_write(self) -> None:
+    def try_write(self) -> Awaitable[None]:
         """Fail unless a put could be written now."""
 
-    async def room(self) -> Room: ...
+    def room(self) -> Awaitable[Room]: ...
 
-    async def prepare(self, header: ShardHeader, body: Buffer, reserve: int) -> None:
+    def prepare(self, header: ShardHeader, body: Buffer, reserve: int) -> Awaitable[None]:
         """Durably write the shard that is to replace the current one if the cluster splits."""
 
-    async def unprepare(self, row: int | None) -> None:
+    def unprepare(self, row: int | None) -> Awaitable[None]:
         """Durably remove what was prepared for this row, or for all."""
 
-    async def commit(self, row: int) -> None:
+    def commit(self, row: int) -> Awaitable[None]:
         """Durably make the staged shard the current one."""
 
-    async def remove(self, row: int, *, current: bool) -> None:
+    def remove(self, row: int, *, current: bool) -> Awaitable[None]:
         """Durably remove the staged shard, and the current one too if `current`."""
 
-    async def set_floor(self, row: int, floor: Floor) -> None:
+    def set_floor(self, row: int, floor: Floor) -> Awaitable[None]:
         """Durably record a floor."""
 
-    async def folders(self) -> list[int]:
+    def folders(self) -> Awaitable[list[int]]:
         """Each number `row // ROWS_PER_FOLDER` under which there may be shards."""
 
-    async def scan(self, folder: int) -> dict[int, Stamps]:
+    def scan(self, folder: int) -> Awaitable[dict[int, Stamps]]:
         """The rows in one folder, without opening their files."""
 
 

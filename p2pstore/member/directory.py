@@ -17,7 +17,7 @@ from p2pstore.member.base import RESERVE_BYTES, ROWS_PER_FOLDER, MemberError, Ro
 from p2pstore.member.floors import Floor
 from p2pstore.member.marker import Marker
 from p2pstore.member.shard import Shard, ShardHeader
-from p2pstore.member.worker import READ_SECONDS, WRITE_SECONDS, Worker
+from p2pstore.member.worker import READ_SECONDS, WRITE_SECONDS, Job, Worker
 from p2pstore.runtime.seam import Buffer, File, Runtime, Space, Stamp, T
 
 log = logging.getLogger(__name__)
@@ -55,25 +55,24 @@ class DirectoryMember:
         self._rotten: dict[int, Stamp] = {}
         self._suspects: dict[int, float] = {}
 
-    async def probe(self, row: int) -> Slot:
+    def probe(self, row: int) -> Job[Slot]:
         def probe() -> Slot:
-            current, whole, stamp = self._inspect(row, self._path(row), verify=suspect)
+            current, whole, stamp = self._inspect(row, self._path(row), verify=bool(suspect))
             staged, _, staged_stamp = self._inspect(row, self._path(row, _STAGED), verify=False)
             floor = self._floor(row)
             # Checked last, so that "no file" cannot mean that the disk has just gone.
             self._check_marker()
             usable = whole and self._rotten.get(row) != stamp
+            if suspect:
+                self._suspects.pop(row, None)
             return Slot(current, usable, staged, (stamp, staged_stamp), floor)
 
-        suspect = row in self._suspects
-        if suspect and self._suspects[row] > trio.current_time():
+        suspect = self._suspects.get(row, 0.0)
+        if suspect and suspect > trio.current_time():
             raise MemberError("its shard cannot be read just now")
-        slot = await self._look(row, probe)
-        if suspect:
-            self._suspects.pop(row, None)
-        return slot
+        return self._look(row, probe)
 
-    async def read(self, row: int, offset: int, length: int) -> tuple[ShardHeader, Buffer]:
+    def read(self, row: int, offset: int, length: int) -> Job[tuple[ShardHeader, Buffer]]:
         def read() -> tuple[ShardHeader, Buffer]:
             with closing(self._disk.open(self._path(row))) as file:
                 try:
@@ -83,17 +82,17 @@ class DirectoryMember:
                     self._condemn(row, file.stamp, error)
                     raise
 
-        return await self._look(row, read)
+        return self._look(row, read)
 
-    async def stage(self, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
+    def stage(self, header: ShardHeader, body: Buffer, reserve: int) -> Job[Stamp]:
         def stage() -> Stamp:
             stamp = self._write(self._path(header.row, _STAGED), header, body, reserve)
             self._disk.sync_folder(self._path(header.row).parent)
             return stamp
 
-        return await self._worker.run(stage, WRITE_SECONDS)
+        return self._worker.job(stage, WRITE_SECONDS)
 
-    async def mend(self, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
+    def mend(self, header: ShardHeader, body: Buffer, reserve: int) -> Job[Stamp]:
         def mend() -> Stamp:
             # Not staged: a torn file of a committed generation would be taken for a whole one.
             path, partial = self._path(header.row), self._path(header.row, _MENDING)
@@ -102,9 +101,9 @@ class DirectoryMember:
             self._disk.sync_folder(path.parent)
             return stamp
 
-        return await self._worker.run(mend, WRITE_SECONDS)
+        return self._worker.job(mend, WRITE_SECONDS)
 
-    async def try_write(self) -> None:
+    def try_write(self) -> Job[None]:
         def try_write() -> None:
             self._check_marker()
             self._check_room(RESERVE_BYTES, _TRIAL_BYTES)
@@ -113,25 +112,25 @@ class DirectoryMember:
             finally:
                 self._disk.remove(self.root / _TRIAL)
 
-        await self._worker.run(try_write, WRITE_SECONDS)
+        return self._worker.job(try_write, WRITE_SECONDS)
 
-    async def room(self) -> Room:
+    def room(self) -> Job[Room]:
         def room() -> Room:
             self._check_marker()
             space = self._disk.space(self.root)
             free = space.free_bytes - _scaled(RESERVE_BYTES, space)
             return Room(max(0, int(free)), str(space.device))
 
-        return await self._worker.run(room, READ_SECONDS)
+        return self._worker.job(room, READ_SECONDS)
 
-    async def prepare(self, header: ShardHeader, body: Buffer, reserve: int) -> None:
+    def prepare(self, header: ShardHeader, body: Buffer, reserve: int) -> Job[None]:
         def prepare() -> None:
             self._write(self._path(header.row, halves.SUFFIX), header, body, reserve)
             self._disk.sync_folder(self._path(header.row).parent)
 
-        await self._worker.run(prepare, WRITE_SECONDS)
+        return self._worker.job(prepare, WRITE_SECONDS)
 
-    async def unprepare(self, row: int | None) -> None:
+    def unprepare(self, row: int | None) -> Job[None]:
         def unprepare() -> None:
             self._check_marker()
             if row is None:
@@ -140,17 +139,17 @@ class DirectoryMember:
                 self._disk.remove(self._path(row, halves.SUFFIX))
                 self._disk.sync_folder(self._path(row).parent)
 
-        await self._worker.run(unprepare, halves.SECONDS if row is None else WRITE_SECONDS)
+        return self._worker.job(unprepare, halves.SECONDS if row is None else WRITE_SECONDS)
 
-    async def commit(self, row: int) -> None:
+    def commit(self, row: int) -> Job[None]:
         def commit() -> None:
             self._check_marker()
             self._disk.rename(self._path(row, _STAGED), self._path(row))
             self._disk.sync_folder(self._path(row).parent)
 
-        await self._worker.run(commit, WRITE_SECONDS)
+        return self._worker.job(commit, WRITE_SECONDS)
 
-    async def remove(self, row: int, *, current: bool) -> None:
+    def remove(self, row: int, *, current: bool) -> Job[None]:
         def remove() -> None:
             self._check_marker()
             self._disk.remove(self._path(row, _STAGED))
@@ -159,9 +158,9 @@ class DirectoryMember:
                 self._disk.remove(self._path(row))
             self._disk.sync_folder(self._path(row).parent)
 
-        await self._worker.run(remove, WRITE_SECONDS)
+        return self._worker.job(remove, WRITE_SECONDS)
 
-    async def set_floor(self, row: int, floor: Floor) -> None:
+    def set_floor(self, row: int, floor: Floor) -> Job[None]:
         def set_floor() -> None:
             self._check_marker()
             path, offset = self._floor_place(row)
@@ -172,16 +171,16 @@ class DirectoryMember:
                 self._disk.sync_folder(self.root)
                 self._durable_floors.add(path)
 
-        await self._worker.run(set_floor, WRITE_SECONDS)
+        return self._worker.job(set_floor, WRITE_SECONDS)
 
-    async def folders(self) -> list[int]:
+    def folders(self) -> Job[list[int]]:
         def folders() -> list[int]:
             names = self._names(self.root / marker.ROWS_FOLDER)
             return [int(name) for name in names if _FOLDER_NAME.fullmatch(name)]
 
-        return await self._worker.run(folders, READ_SECONDS)
+        return self._worker.job(folders, READ_SECONDS)
 
-    async def scan(self, folder: int) -> dict[int, Stamps]:
+    def scan(self, folder: int) -> Job[dict[int, Stamps]]:
         def scan() -> dict[int, Stamps]:
             found: dict[int, Stamps] = {}
             for name in self._names(self._folder(folder)):
@@ -201,7 +200,7 @@ class DirectoryMember:
                         raise
             return found
 
-        return await self._worker.run(scan, WRITE_SECONDS)
+        return self._worker.job(scan, WRITE_SECONDS)
 
     def _write(self, path: Path, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
         self._check_marker()
@@ -276,15 +275,16 @@ class DirectoryMember:
             raise CorruptError("it belongs to another row")
         return opened if header is opened.header else replace(opened, header=header)
 
-    async def _look(self, row: int, work: Callable[[], T]) -> T:
+    def _look(self, row: int, work: Callable[[], T]) -> Job[T]:
         """An I/O error may pass. So the shard is out of sight for a while, and then tried whole."""
-        try:
-            return await self._worker.run(work, READ_SECONDS)
-        except MemberError as error:
-            failed = isinstance(cause := error.__cause__, OSError) and cause.errno == errno.EIO
-            if failed and len(self._suspects) < _MAX_ROTTEN:
+
+        def suspect(error: OSError) -> None:
+            if error.errno == errno.EIO and len(self._suspects) < _MAX_ROTTEN:
                 self._suspects.setdefault(row, trio.current_time() + _UNREADABLE_SECONDS)
-            raise
+
+        job = self._worker.job(work, READ_SECONDS)
+        job.on_error = suspect
+        return job
 
     def _condemn(self, row: int, stamp: Stamp, error: Exception) -> None:
         log.warning("%s is bad, and counts as erased: %s", self._path(row), error)

@@ -20,11 +20,11 @@ class DirectoryPlace:
         self.name = str(root)
         self._runtime = runtime
         self._root = root
-        self._worker = Worker(runtime)
+        self._worker = Worker(runtime.pool)
 
     async def identify(self) -> Marker | str:
         read = partial(marker.read, self._runtime.disk, self._root)
-        return await self._worker.run(read, READ_SECONDS)
+        return await self._worker.job(read, READ_SECONDS)
 
     def member(self, identity: Marker) -> Member:
         return DirectoryMember(self._runtime, self._worker, self._root, identity)
@@ -40,8 +40,8 @@ class DirectoryPlace:
                 marker.check_unused(disk, root, identity)
             marker.adopt(disk, root, identity)
 
-        await self._worker.run(mark, WRITE_SECONDS)
+        await self._worker.job(mark, WRITE_SECONDS)
 
     async def divide(self, identity: Marker, division: Division) -> None:
         divide = partial(halves.divide, self._runtime.disk, self._root, identity, division)
-        await self._worker.run(divide, halves.SECONDS)
+        await self._worker.job(divide, halves.SECONDS)

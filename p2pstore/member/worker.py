@@ -1,73 +1,180 @@
-"""Runs one disk's I/O, so that a disk which hangs holds up nothing else."""
+"""Runs the disks' I/O, so that a disk which hangs holds up nothing else."""
 
 import errno
-from collections.abc import Callable
-from dataclasses import dataclass
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
+from functools import partial
+from typing import Any, Generic
 
 import trio
 
 from p2pstore.errors import P2PStoreError
 from p2pstore.member.base import FullError, MemberError
-from p2pstore.runtime.seam import Runtime, T
+from p2pstore.runtime import tasks
+from p2pstore.runtime.seam import Pool, T
 
 READ_SECONDS = 20.0
 WRITE_SECONDS = 60.0
 _JOBS_AT_ONCE = 8
+_POLL_SECONDS = 0.01
+# Waiting for less than this costs less than another thread would.
+_BRIEF_SECONDS = 100e-6
 
 
-@dataclass
-class _Job:
-    deadline: float
-    started: bool = False
-    finished: bool = False
-    abandoned: bool = False
+class Job(Generic[T]):
+    """Blocking work on one disk. Await it, or give it to `attempt_all` with others."""
+
+    _result: T
+
+    def __init__(self, worker: "Worker", work: Callable[[], T], seconds: float) -> None:
+        self.worker = worker
+        self.seconds = seconds
+        self.deadline = 0.0
+        self.started = self.finished = self.abandoned = False
+        self.on_error: Callable[[OSError], None] | None = None
+        self._work: Callable[[], T] | None = work
+        self._error: BaseException | None = None
+
+    def __await__(self) -> Generator[Any, None, T]:
+        return self._alone().__await__()
+
+    def __call__(self) -> None:
+        self.started = True
+        work, self._work = self._work, None
+        began = _waited()
+        try:
+            if self.abandoned or not work:
+                raise MemberError("hung")
+            self._result = work()
+            self.worker.note_wait(self, _waited() - began)
+        except BaseException as error:
+            self._error = error
+        self.finished = True
+
+    def result(self) -> T:
+        if self.abandoned:
+            raise MemberError("hung")
+        error, self._error = self._error, None
+        if isinstance(error, OSError):
+            if self.on_error:
+                self.on_error(error)
+            kind = FullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else MemberError
+            raise kind(error.strerror or str(error)) from error
+        if isinstance(error, P2PStoreError):
+            raise MemberError(str(error)) from error
+        if error:
+            raise error
+        return self._result
+
+    async def _alone(self) -> T:
+        await self.worker.queue(self)
+        await _run([self])
+        return self.result()
+
+
+def _waited() -> float:
+    """A clock that runs while this thread does not."""
+    return time.perf_counter() - time.thread_time()
 
 
 class Worker:
-    """Refuses all work while any is overdue.
+    """Admits one disk's jobs, and refuses them all while any is overdue.
 
     A hung operation may still complete. Refusing others until then keeps it from acting on files
     that were written after it was given up.
     """
 
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._slots = trio.Semaphore(_JOBS_AT_ONCE)
-        self._abandoned: list[_Job] = []
+    def __init__(self, pool: Pool) -> None:
+        self.pool = pool
+        self._jobs: list[Job[Any]] = []
+        """Those whose callers were cancelled still hold threads, so they count too."""
+        self._turn = trio.StrictFIFOLock()
+        self._freed = tasks.Bell()
+        self._waits: dict[float, deque[float]] = {}
 
-    async def run(self, work: Callable[[], T], seconds: float) -> T:
-        def attempt() -> T:
-            job.started = True
+    def job(self, work: Callable[[], T], seconds: float) -> Job[T]:
+        return Job(self, work, seconds)
+
+    def admit(self, job: Job[Any], now: float) -> bool:
+        """Whether the job may start at once. If so, it must."""
+        return not self._turn.locked() and self._admit(job, now)
+
+    async def queue(self, job: Job[Any]) -> None:
+        """Returns when the job is admitted."""
+        if not self.admit(job, trio.current_time()):
+            async with self._turn:
+                while not self._admit(job, now := trio.current_time()):
+                    if any(other.deadline <= now for other in self._jobs):
+                        raise MemberError("hung")
+                    await self._freed.wait(_POLL_SECONDS)
+
+    def dismiss(self, job: Job[Any]) -> None:
+        """Its caller waits no longer."""
+        job.abandoned = not job.finished
+        if job in self._jobs and (job.finished or not job.started):
+            self._jobs.remove(job)
+        self._freed.ring()
+
+    def note_wait(self, job: Job[Any], seconds: float) -> None:
+        """Reads and writes are told apart by their time limits."""
+        self._waits.setdefault(job.seconds, deque(maxlen=32)).append(seconds)
+
+    def will_wait(self, job: Job[Any]) -> bool:
+        """Going by the least of recent waits: a busy processor causes some, but never all."""
+        return min(tuple(self._waits.get(job.seconds, ())), default=0) > _BRIEF_SECONDS
+
+    def _admit(self, job: Job[Any], now: float) -> bool:
+        if self._jobs:
+            self._jobs = [other for other in self._jobs if not other.finished]
+            if len(self._jobs) >= _JOBS_AT_ONCE or any(j.deadline <= now for j in self._jobs):
+                return False
+        job.deadline = now + job.seconds
+        self._jobs.append(job)
+        return True
+
+
+async def _run(jobs: Sequence[Job[Any]]) -> None:
+    """They have been admitted, and have one deadline."""
+    try:
+        with trio.move_on_at(jobs[0].deadline):
+            await jobs[0].worker.pool(jobs, sum(job.worker.will_wait(job) for job in jobs))
+    finally:
+        for job in jobs:
+            job.worker.dismiss(job)
+
+
+async def attempt_all(
+    operations: Mapping[int, Awaitable[T]],
+) -> tuple[dict[int, T], dict[int, MemberError]]:
+    """Carry out one operation on several members at once: the results, and the failures.
+
+    Local jobs go to the threads together, since a task for each would cost more than the job.
+    """
+    results: dict[int, T] = {}
+    errors: dict[int, MemberError] = {}
+    now = trio.current_time()
+    together: dict[int, Job[T]] = {
+        index: job
+        for index, job in operations.items()
+        if isinstance(job, Job) and job.worker.admit(job, now)
+    }
+
+    async def run_together() -> None:
+        await _run(list(together.values()))
+        for index, job in together.items():
             try:
-                if job.abandoned:
-                    raise MemberError("hung")
-                return work()
-            finally:
-                job.finished = True
+                results[index] = job.result()
+            except MemberError as error:
+                errors[index] = error
 
-        async with self._slots:
-            await self._wait_for_abandoned()
-            job = _Job(trio.current_time() + seconds)
-            try:
-                with trio.move_on_at(job.deadline):
-                    return await self._runtime.offload(attempt)
-            except OSError as error:
-                kind = FullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else MemberError
-                raise kind(error.strerror or str(error)) from error
-            except P2PStoreError as error:
-                raise MemberError(str(error)) from error
-            finally:
-                if not job.finished:
-                    job.abandoned = True
-                    self._abandoned.append(job)
-        raise MemberError("hung")
+    async def run_alone(index: int) -> None:
+        try:
+            results[index] = await operations[index]
+        except MemberError as error:
+            errors[index] = error
 
-    async def _wait_for_abandoned(self) -> None:
-        """Jobs whose callers were cancelled still hold threads, so they count too."""
-        while True:
-            self._abandoned = [job for job in self._abandoned if job.started and not job.finished]
-            if any(job.deadline <= trio.current_time() for job in self._abandoned):
-                raise MemberError("hung")
-            if len(self._abandoned) < _JOBS_AT_ONCE:
-                return
-            await trio.sleep(0.01)
+    parts: list[Callable[[], Awaitable[None]]] = [run_together] if together else []
+    parts += [partial(run_alone, index) for index in operations if index not in together]
+    await tasks.gather(lambda part: part(), parts, len(parts))
+    return dict(sorted(results.items())), errors

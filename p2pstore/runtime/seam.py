@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
+import outcome
+
 T = TypeVar("T")
 Buffer: TypeAlias = bytes | bytearray | memoryview
 
@@ -104,17 +106,30 @@ class Network(Protocol):
     async def dial(self, address: str) -> Stream: ...
 
 
-class Offload(Protocol):
-    async def __call__(self, work: Callable[[], T], /) -> T:
-        """Run blocking `work` aside. When cancelled, return at once and let it finish."""
+class Pool(Protocol):
+    async def __call__(self, jobs: Sequence[Callable[[], None]], waiting: int = 0, /) -> None:
+        """Run blocking `jobs` aside, in any order. None of them may raise.
+
+        So many of them are expected to be `waiting` for a device, and not to use the processor.
+        When cancelled, return at once. The jobs may still run.
+        """
+
+
+async def offload(pool: Pool, work: Callable[[], T]) -> T:
+    found: list[outcome.Outcome[T]] = []
+    await pool([lambda: found.append(outcome.capture(work))])
+    return found.pop().unwrap()
 
 
 @dataclass(frozen=True)
 class Runtime:
     disk: Disk
-    offload: Offload
+    pool: Pool
     random_bytes: Callable[[int], bytes]
     wall_clock_ns: Callable[[], int]
+
+    async def offload(self, work: Callable[[], T]) -> T:
+        return await offload(self.pool, work)
 
     async def compute(self, size: int, work: Callable[[], T]) -> T:
         """Run `work`, which passes over `size` bytes, without stalling other tasks."""

@@ -136,4 +136,4 @@ def share_one_heap() -> None:
 
 
 def system_runtime() -> Runtime:
-    return Runtime(SystemDisk(), Threads().run, os.urandom, time.time_ns)
+    return Runtime(SystemDisk(), Threads(), os.urandom, time.time_ns)

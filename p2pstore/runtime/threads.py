@@ -1,86 +1,76 @@
 """Runs blocking work on as few threads as keep it moving.
 
 A change to a row is a dozen small jobs at once. With a thread for each, they pass the GIL around
-at every system call, which costs several times the work. So one thread takes jobs in turn for as
-long as they are quick, and the others join in when they are not: a disk is slow, or has hung.
+at every system call, which costs several times the work. So one thread takes jobs in turn, unless
+they are known to wait for a device. Others join in when one stalls: a disk is slow, or has hung.
 """
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
-import outcome
 import trio
-
-from p2pstore.runtime.seam import T
 
 # Enough that threads stuck on hung disks leave room for the healthy ones.
 MAX_THREADS = 1024
-_TICK_SECONDS = 0.001
+_TICK_SECONDS = 0.005
 _QUICK_JOBS_PER_TICK = 2
 _IDLE_SECONDS = 10.0
 
 
 @dataclass
-class _Job:
-    work: Callable[[], object]
+class _Batch:
+    left: int
     token: trio.lowlevel.TrioToken
     waiter: trio.lowlevel.Task | None
 
+    def finish(self) -> None:
+        if self.waiter:
+            trio.lowlevel.reschedule(self.waiter)
+
+    def abandon(self, _: object) -> trio.lowlevel.Abort:
+        self.waiter = None
+        return trio.lowlevel.Abort.SUCCEEDED
+
 
 class Threads:
-    """For the tasks of one trio run at a time."""
+    """The `Pool` of a real machine, for the tasks of one trio run at a time."""
 
     def __init__(self) -> None:
-        self._jobs: deque[_Job] = deque()
-        self._results: deque[tuple[_Job, outcome.Outcome[Any]]] = deque()
+        self._jobs: deque[tuple[Callable[[], None], _Batch]] = deque()
         self._idle: list[threading.Lock] = []
         self._count = 0
         self._lock = threading.Lock()
-        """Guards `_idle` and `_count`."""
+        """Guards `_idle`, `_count`, and what is left of each batch."""
         self._begun = 0
         self._watching = False
 
-    async def run(self, work: Callable[[], T], /) -> T:
-        """When cancelled, it returns at once, and the work is still done."""
+    async def __call__(self, jobs: Sequence[Callable[[], None]], waiting: int = 0, /) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
-        job = _Job(work, trio.lowlevel.current_trio_token(), trio.lowlevel.current_task())
+        if not jobs:
+            return
+        batch = _Batch(len(jobs), trio.lowlevel.current_trio_token(), trio.lowlevel.current_task())
         first = not self._jobs
-        self._jobs.append(job)
-        if first:
-            self._wake(1)
+        self._jobs.extend([(job, batch) for job in jobs])
+        self._wake(max(waiting, first))
         if not self._watching:
             self._watching = True
             trio.lowlevel.spawn_system_task(self._watch)
-
-        def abandon(_: object) -> trio.lowlevel.Abort:
-            job.waiter = None
-            return trio.lowlevel.Abort.SUCCEEDED
-
-        result: T = await trio.lowlevel.wait_task_rescheduled(abandon)
-        return result
+        await trio.lowlevel.wait_task_rescheduled(batch.abandon)
 
     async def _watch(self) -> None:
-        """While jobs wait, threads leave their results for this to pick up."""
         try:
-            while waiting := len(self._jobs):
-                begun = self._begun
-                self._deliver()
+            while True:
+                begun, queued = self._begun, len(self._jobs)
                 await trio.sleep(_TICK_SECONDS)
-                if self._begun - begun < min(waiting, _QUICK_JOBS_PER_TICK):
+                if self._begun - begun < min(queued, _QUICK_JOBS_PER_TICK):
                     self._wake(len(self._jobs))
-            self._deliver()
+                elif not self._jobs:
+                    return
         finally:
             self._watching = False
-
-    def _deliver(self) -> None:
-        while self._results:
-            job, result = self._results.popleft()
-            if job.waiter:
-                trio.lowlevel.reschedule(job.waiter, result)
 
     def _wake(self, count: int) -> None:
         for _ in range(count):
@@ -110,12 +100,15 @@ class Threads:
 
     def _take_one(self) -> bool:
         try:
-            job = self._jobs.popleft()
+            job, batch = self._jobs.popleft()
         except IndexError:
             return False
         self._begun += 1
-        self._results.append((job, outcome.capture(job.work)))
-        if not self._jobs:
+        job()
+        with self._lock:
+            batch.left -= 1
+            last = not batch.left
+        if last:
             with suppress(trio.RunFinishedError):
-                job.token.run_sync_soon(self._deliver, idempotent=True)
+                batch.token.run_sync_soon(batch.finish)
         return True

@@ -1,3 +1,4 @@
+import errno
 import threading
 from contextlib import closing, suppress
 
@@ -6,9 +7,9 @@ import trio
 
 from p2pstore import CorruptError
 from p2pstore.member import shard
-from p2pstore.member.base import MemberError
+from p2pstore.member.base import FullError, MemberError
 from p2pstore.member.shard import CHECKED_BYTES, Shard, ShardHeader
-from p2pstore.member.worker import Worker
+from p2pstore.member.worker import Worker, attempt_all
 from p2pstore.runtime.system import SystemDisk, system_runtime
 from p2pstore.wire.manifest import Manifest
 from tests.support import content
@@ -49,15 +50,50 @@ def test_a_body_does_not_pass_under_another_generations_header(tmp_path):
 
 
 async def test_a_hung_disk_is_given_up_and_left_alone_until_it_answers():
-    worker, released = Worker(system_runtime()), threading.Event()
+    worker, released = Worker(system_runtime().pool), threading.Event()
     with pytest.raises(MemberError, match="hung"):
-        await worker.run(released.wait, 0.5)
+        await worker.job(released.wait, 0.5)
     with pytest.raises(MemberError, match="hung"):
-        await worker.run(pytest.fail, 60)
+        await worker.job(pytest.fail, 60)
     released.set()
     with trio.fail_after(60):
         while True:
             with suppress(MemberError):
-                assert await worker.run(lambda: "answer", 60) == "answer"
+                assert await worker.job(lambda: "answer", 60) == "answer"
                 break
             await trio.sleep(0.01)
+
+
+async def test_a_hung_disk_costs_the_others_in_its_batches_neither_results_nor_turns():
+    pool, released = system_runtime().pool, threading.Event()
+    hung, healthy = Worker(pool), Worker(pool)
+    outcomes = []
+
+    async def both():
+        jobs = {0: hung.job(released.wait, 600), 1: healthy.job(lambda: "answer", 600)}
+        outcomes.append(await attempt_all(jobs))
+
+    with trio.fail_after(60):
+        async with trio.open_nursery() as nursery:
+            for _ in range(30):
+                nursery.start_soon(both)
+                assert await healthy.job(lambda: "mine", 600) == "mine"
+            assert not outcomes
+            released.set()
+    assert outcomes == [({0: True, 1: "answer"}, {})] * 30
+
+
+async def test_a_batch_tells_each_failure_apart_and_keeps_what_finished_before_its_deadline():
+    pool, released = system_runtime().pool, threading.Event()
+
+    def full():
+        raise OSError(errno.ENOSPC, "no room")
+
+    works = [lambda: "answer", full, released.wait]
+    results, errors = await attempt_all({i: Worker(pool).job(w, 2) for i, w in enumerate(works)})
+    released.set()
+    assert results == {0: "answer"}
+    assert [(type(e), str(e)) for e in errors.values()] == [
+        (FullError, "no room"),
+        (MemberError, "hung"),
+    ]

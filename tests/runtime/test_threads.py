@@ -3,22 +3,23 @@ import threading
 import pytest
 import trio
 
+from p2pstore.runtime.seam import offload
 from p2pstore.runtime.tasks import gather
 from p2pstore.runtime.threads import Threads
 
 
 async def test_every_job_gets_its_own_result_or_error():
     threads = Threads()
-    assert await gather(lambda n: threads.run(lambda: n * n), range(3000), 40) == [
+    assert await gather(lambda n: offload(threads, lambda: n * n), range(3000), 40) == [
         n * n for n in range(3000)
     ]
     with pytest.raises(ZeroDivisionError):
-        await threads.run(lambda: 1 / 0)
+        await offload(threads, lambda: 1 / 0)
 
 
 async def test_jobs_that_block_all_get_a_thread():
     threads, barrier = Threads(), threading.Barrier(30, timeout=60)
-    assert sorted(await gather(lambda _: threads.run(barrier.wait), range(30))) == [*range(30)]
+    assert sorted(await gather(lambda _: offload(threads, barrier.wait), range(30))) == [*range(30)]
 
 
 async def test_a_job_that_hangs_holds_up_neither_earlier_results_nor_later_jobs():
@@ -30,9 +31,9 @@ async def test_a_job_that_hangs_holds_up_neither_earlier_results_nor_later_jobs(
 
     async with trio.open_nursery() as nursery:
         for _ in range(5):
-            nursery.start_soon(threads.run, hang)
-            assert await gather(lambda n: threads.run(lambda: n), range(12)) == [*range(12)]
+            nursery.start_soon(offload, threads, hang)
+            assert await gather(lambda n: offload(threads, lambda: n), range(12)) == [*range(12)]
         nursery.cancel_scope.cancel()
     assert not finished.is_set()
     release.set()
-    assert await threads.run(lambda: finished.wait(60))
+    assert await offload(threads, lambda: finished.wait(60))

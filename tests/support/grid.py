@@ -33,9 +33,10 @@ async def _unless_to(cut_off, exchange, peer, *arguments):
     return await exchange(peer, *arguments)
 
 
-async def _inline(work):
-    await trio.lowlevel.checkpoint()
-    return work()
+async def _inline(jobs, _waiting=0):
+    for job in jobs:
+        await trio.lowlevel.checkpoint()
+        job()
 
 
 class Grid:
@@ -92,7 +93,7 @@ class Grid:
         async def run(task_status):
             runtime = replace(system_runtime(), disk=self.disks[name])
             if not self.threads:
-                runtime = replace(runtime, offload=_inline)
+                runtime = replace(runtime, pool=_inline)
             try:
                 with scope:
                     async with (

@@ -1,6 +1,6 @@
 """Gossip alone, among many peers that store nothing, over links with latency."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 from random import Random
@@ -15,7 +15,7 @@ from p2pstore.mesh.gossip import ROUND_SECONDS, Gossip
 from p2pstore.mesh.terms import make_terms
 from p2pstore.runtime import tasks
 from p2pstore.runtime.cell import Cell
-from p2pstore.runtime.seam import Runtime, T
+from p2pstore.runtime.seam import Runtime
 from p2pstore.wire import server
 from p2pstore.wire.frames import Traffic
 from p2pstore.wire.identity import Identity
@@ -27,9 +27,10 @@ _LOOK_SECONDS = 0.05
 _MAX_ROUNDS = 300
 
 
-async def _at_once(work: Callable[[], T], /) -> T:
+async def _at_once(jobs: Sequence[Callable[[], None]], _waiting: int = 0, /) -> None:
     await trio.lowlevel.checkpoint()
-    return work()
+    for job in jobs:
+        job()
 
 
 class Gossiper:

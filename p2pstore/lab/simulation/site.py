@@ -1,6 +1,6 @@
 """One simulated machine: its storage, the peer process on it, and what can go wrong with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
 from random import Random
@@ -23,13 +23,14 @@ from p2pstore.peer.peer import open_peer
 from p2pstore.peer.settings import Settings
 from p2pstore.runtime import tasks
 from p2pstore.runtime.files import read_file
-from p2pstore.runtime.seam import Runtime, T
+from p2pstore.runtime.seam import Runtime
 from p2pstore.wire import envelope, server
 from p2pstore.wire.frames import Traffic
 
 _HOME = Path("/home")
 HALF = Path("/half")
 """Where a split puts the new peer's home."""
+_INTERLEAVING = 0.2
 _YEAR_2026_NS = 1_767_225_600 * 10**9
 
 
@@ -204,17 +205,22 @@ class Site:
         self.disks.flush()
 
     def _runtime(self) -> Runtime:
-        async def offload(work: Callable[[], T], /) -> T:
-            if self._rng.random() < self.stalls:
-                await trio.sleep(self._rng.uniform(0, 0.05))
-            else:
-                await trio.lowlevel.checkpoint()
-            return work()
+        async def pool(jobs: Sequence[Callable[[], None]], _waiting: int = 0, /) -> None:
+            """The jobs end in any order, and other tasks may run between any two."""
+            rng, began = self._rng, trio.current_time()
+            delays = [rng.uniform(0, 0.05) if rng.random() < self.stalls else 0 for _ in jobs]
+            order = sorted(rng.sample(range(len(jobs)), len(jobs)), key=delays.__getitem__)
+            for turn, index in enumerate(order):
+                if delays[index]:
+                    await trio.sleep_until(began + delays[index])
+                elif not turn or rng.random() < _INTERLEAVING:
+                    await trio.lowlevel.checkpoint()
+                jobs[index]()
 
         def wall_clock_ns() -> int:
             return self._clock_ns + int(trio.current_time() * 1e9)
 
-        return Runtime(self._disk, offload, self._rng.randbytes, wall_clock_ns)
+        return Runtime(self._disk, pool, self._rng.randbytes, wall_clock_ns)
 
     async def _run(self, ready: trio.Event, stopped: trio.Event) -> None:
         runtime, network, disk = self._runtime(), self._network, self._disk
