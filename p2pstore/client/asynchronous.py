@@ -5,7 +5,7 @@ import os
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing, asynccontextmanager
 from functools import partial
-from io import BytesIO, FileIO
+from io import FileIO
 from pathlib import Path
 from typing import TypeAlias
 
@@ -102,16 +102,8 @@ class AsyncClient:
         self, address: str, *, offset: int = 0, length: int | None = None, allow_stale: bool = False
     ) -> bytes:
         """The object, or a range of it. A range that runs past the end is cut there."""
-        whole = BytesIO()  # It grows in place, and gives up its bytes with no copy.
-
-        async def keep(data: Buffer) -> None:
-            whole.write(data)
-
         selection = Selection(offset, length, allow_stale)
-        await transfer.download(
-            self._session, Address.of_object(address), selection, keep, no_progress
-        )
-        return whole.getvalue()
+        return await transfer.download_bytes(self._session, Address.of_object(address), selection)
 
     async def get_file(
         self,

@@ -42,6 +42,10 @@ class Channel(ABC):
     async def exchange(self, request: Request[R], payload: Buffer = b"") -> tuple[R, Buffer]:
         """The reply, and its payload."""
 
+    async def fill(self, request: Request[R], room: memoryview | None) -> Buffer:
+        """The reply's payload. That is `room` itself, if it could be received straight into it."""
+        return (await self.exchange(request))[1]
+
     def report(self, unprotected: Iterable[Unprotected]) -> None:
         for neighbor, reason in ((item.neighbor, item.reason) for item in unprotected):
             self.warn(f"stored, but not yet protected by {neighbor} ({reason}). The fold is owed")
@@ -83,6 +87,9 @@ class Session(Channel):
 
     async def exchange(self, request: Request[R], payload: Buffer = b"") -> tuple[R, Buffer]:
         return await (await self.connected()).exchange(request, payload)
+
+    async def fill(self, request: Request[R], room: memoryview | None) -> Buffer:
+        return (await (await self.connected()).exchange(request, into=room))[1]
 
     async def connected(self) -> Caller:
         if self._caller and not self._caller.failure:

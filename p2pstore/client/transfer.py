@@ -4,6 +4,7 @@ import hashlib
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
+from io import BytesIO
 from typing import Protocol, TypeAlias
 
 import trio
@@ -173,6 +174,10 @@ class Selection:
         if not (0 <= self.offset < 2**62 and 0 <= (self.length or 0) < 2**62):
             raise InvalidError("a range's offset and length cannot be negative, or that large")
 
+    def span(self, size: int) -> range:
+        """What it selects of an object of this size."""
+        return range(self.offset, size)[: self.length]
+
 
 @dataclass
 class _Chunk:
@@ -204,14 +209,38 @@ class _Digest:
 async def download(
     session: Channel, address: Address, selection: Selection, sink: Sink, progress: Progress
 ) -> ObjectInfo:
+    opened, inline = await _open_range(session, address, selection)
+    await receive(session, address, selection, opened, inline, sink, progress)
+    return opened.info
+
+
+async def download_bytes(session: Channel, address: Address, selection: Selection) -> bytes:
+    """Large objects are received straight into the result, which BytesIO gives up with no copy."""
+    opened, inline = await _open_range(session, address, selection)
+    whole, filled = BytesIO(bytes(len(selection.span(opened.info.size)))), 0
+    room = whole.getbuffer()
+
+    async def keep(data: Buffer) -> None:
+        nonlocal filled
+        if not (isinstance(data, memoryview) and data.obj is room.obj):
+            room[filled : filled + len(data)] = data
+        filled += len(data)
+
+    with room:
+        await receive(session, address, selection, opened, inline, keep, room=room)
+    return whole.getvalue()
+
+
+async def _open_range(
+    session: Channel, address: Address, selection: Selection
+) -> tuple[Opened, Buffer]:
     opened, inline = await open_object(session, address, selection)
     if selection.offset and selection.offset >= opened.info.size:
         raise InvalidError(
             f"the range starts at byte {selection.offset}, and {address} has "
             f"{opened.info.size} bytes"
         )
-    await receive(session, address, selection, opened, inline, sink, progress)
-    return opened.info
+    return opened, inline
 
 
 async def open_object(
@@ -243,15 +272,19 @@ async def receive(
     progress: Progress = no_progress,
     *,
     lean: bool = False,
+    room: memoryview | None = None,
 ) -> None:
-    owner, info, first, length = address.peer, opened.info, selection.offset, selection.length
-    stop = info.size if length is None else min(info.size, first + length)
+    """What `sink` is given may be in its place in `room` already."""
+    owner, info, first = address.peer, opened.info, selection.offset
+    stop = first + len(selection.span(info.size))
     progress(0, stop - first)
     digest, received = _Digest(info.attributes.parts), 0
 
     async def deliver(data: Buffer) -> None:
         nonlocal received
         received += len(data)
+        if received > stop - first:
+            raise CorruptError(f"{address} gave more than the {stop - first} bytes asked for")
         if stop - first == info.size:
             digest.update(data)
             # Checked before the last bytes are handed over, so no sink gets a whole wrong object.
@@ -264,7 +297,7 @@ async def receive(
         read = objects.ReadObject(
             owner, address.bucket, info.key, info.sequence, start, end - start
         )
-        _, chunk.data = await session.exchange(read)
+        chunk.data = await session.fill(read, room and room[start - first : end - first])
         chunk.arrived.set()
 
     if not opened.lease:

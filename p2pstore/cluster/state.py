@@ -7,6 +7,7 @@ member shows one, the change was never acknowledged.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import xxhash
 
@@ -42,7 +43,7 @@ class RowState:
         headers = (slot.current for i, slot in self.slots.items() if i >= self.manifest.k)
         return any(header and header.generation == self.generation for header in headers)
 
-    @property
+    @cached_property
     def emptied(self) -> bool:
         return self.floor == Floor(self.generation, empty=True)
 
@@ -58,7 +59,7 @@ class RowState:
             self.parity_hidden and bool(self.generation) and not (self.emptied or self.shows_parity)
         )
 
-    @property
+    @cached_property
     def floor(self) -> Floor:
         return max((slot.floor for slot in self.slots.values()), default=NO_FLOOR)
 

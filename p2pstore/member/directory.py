@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 
 import trio
@@ -15,6 +14,7 @@ from p2pstore.errors import CorruptError
 from p2pstore.member import floors, halves, marker, shard
 from p2pstore.member.base import RESERVE_BYTES, ROWS_PER_FOLDER, MemberError, Room, Slot, Stamps
 from p2pstore.member.floors import Floor
+from p2pstore.member.guard import Guard
 from p2pstore.member.marker import Marker
 from p2pstore.member.shard import Shard, ShardHeader
 from p2pstore.member.worker import READ_SECONDS, WRITE_SECONDS, Job, Worker
@@ -33,25 +33,21 @@ _FOLDER_NAME = re.compile(r"0|[1-9][0-9]{0,14}")
 _SHARD_NAME = re.compile(r"(0|[1-9][0-9]{0,17})(\.new)?")
 
 
-@lru_cache(maxsize=1024)
-def _below(root: Path, name: str) -> Path:
-    """Joining paths costs more than opening the files."""
-    return root / name
-
-
 def _scaled(reserve: int, space: Space) -> float:
     return reserve * min(1.0, space.total_bytes / 4 / RESERVE_BYTES)
 
 
 class DirectoryMember:
     def __init__(self, runtime: Runtime, worker: Worker, root: Path, identity: Marker) -> None:
-        self.root = root
+        self.root, self._root = root, str(root)
+        self._rows, self._floors = str(root / marker.ROWS_FOLDER), str(root / floors.FOLDER)
+        self._marker = Guard(runtime.disk, root, identity)
         self._disk = runtime.disk
         self._worker = worker
         self._identity = identity
         self._history = identity.history
         self._durable_folders: set[int] = set()
-        self._durable_floors: set[Path] = set()
+        self._durable_floors: set[str] = set()
         self._rotten: dict[int, Stamp] = {}
         self._suspects: dict[int, float] = {}
 
@@ -61,7 +57,7 @@ class DirectoryMember:
             staged, _, staged_stamp = self._inspect(row, self._path(row, _STAGED), verify=False)
             floor = self._floor(row)
             # Checked last, so that "no file" cannot mean that the disk has just gone.
-            self._check_marker()
+            self._marker.check()
             usable = whole and self._rotten.get(row) != stamp
             if suspect:
                 self._suspects.pop(row, None)
@@ -87,7 +83,7 @@ class DirectoryMember:
     def stage(self, header: ShardHeader, body: Buffer, reserve: int) -> Job[Stamp]:
         def stage() -> Stamp:
             stamp = self._write(self._path(header.row, _STAGED), header, body, reserve)
-            self._disk.sync_folder(self._path(header.row).parent)
+            self._disk.sync_folder(self._folder_of(header.row))
             return stamp
 
         return self._worker.job(stage, WRITE_SECONDS)
@@ -98,14 +94,14 @@ class DirectoryMember:
             path, partial = self._path(header.row), self._path(header.row, _MENDING)
             stamp = self._write(partial, header, body, reserve)
             self._disk.rename(partial, path)
-            self._disk.sync_folder(path.parent)
+            self._disk.sync_folder(self._folder_of(header.row))
             return stamp
 
         return self._worker.job(mend, WRITE_SECONDS)
 
     def try_write(self) -> Job[None]:
         def try_write() -> None:
-            self._check_marker()
+            self._marker.check()
             self._check_room(RESERVE_BYTES, _TRIAL_BYTES)
             try:
                 self._disk.write(self.root / _TRIAL, [bytes(4096)])
@@ -116,8 +112,8 @@ class DirectoryMember:
 
     def room(self) -> Job[Room]:
         def room() -> Room:
-            self._check_marker()
-            space = self._disk.space(self.root)
+            self._marker.check()
+            space = self._disk.space(self._root)
             free = space.free_bytes - _scaled(RESERVE_BYTES, space)
             return Room(max(0, int(free)), str(space.device))
 
@@ -126,48 +122,48 @@ class DirectoryMember:
     def prepare(self, header: ShardHeader, body: Buffer, reserve: int) -> Job[None]:
         def prepare() -> None:
             self._write(self._path(header.row, halves.SUFFIX), header, body, reserve)
-            self._disk.sync_folder(self._path(header.row).parent)
+            self._disk.sync_folder(self._folder_of(header.row))
 
         return self._worker.job(prepare, WRITE_SECONDS)
 
     def unprepare(self, row: int | None) -> Job[None]:
         def unprepare() -> None:
-            self._check_marker()
+            self._marker.check()
             if row is None:
                 halves.discard(self._disk, self.root)
             else:
                 self._disk.remove(self._path(row, halves.SUFFIX))
-                self._disk.sync_folder(self._path(row).parent)
+                self._disk.sync_folder(self._folder_of(row))
 
         return self._worker.job(unprepare, halves.SECONDS if row is None else WRITE_SECONDS)
 
     def commit(self, row: int) -> Job[None]:
         def commit() -> None:
-            self._check_marker()
+            self._marker.check()
             self._disk.rename(self._path(row, _STAGED), self._path(row))
-            self._disk.sync_folder(self._path(row).parent)
+            self._disk.sync_folder(self._folder_of(row))
 
         return self._worker.job(commit, WRITE_SECONDS)
 
     def remove(self, row: int, *, current: bool) -> Job[None]:
         def remove() -> None:
-            self._check_marker()
+            self._marker.check()
             self._disk.remove(self._path(row, _STAGED))
             if current:
                 self._disk.remove(self._path(row, _MENDING))
                 self._disk.remove(self._path(row))
-            self._disk.sync_folder(self._path(row).parent)
+            self._disk.sync_folder(self._folder_of(row))
 
         return self._worker.job(remove, WRITE_SECONDS)
 
     def set_floor(self, row: int, floor: Floor) -> Job[None]:
         def set_floor() -> None:
-            self._check_marker()
+            self._marker.check()
             path, offset = self._floor_place(row)
-            self._disk.make_folder(path.parent)
+            self._disk.make_folder(self._floors)
             self._disk.write_at(path, offset, floors.encode(self._identity, row, floor))
             if path not in self._durable_floors:
-                self._disk.sync_folder(path.parent)
+                self._disk.sync_folder(self._floors)
                 self._disk.sync_folder(self.root)
                 self._durable_floors.add(path)
 
@@ -175,7 +171,7 @@ class DirectoryMember:
 
     def folders(self) -> Job[list[int]]:
         def folders() -> list[int]:
-            names = self._names(self.root / marker.ROWS_FOLDER)
+            names = self._names(self._rows)
             return [int(name) for name in names if _FOLDER_NAME.fullmatch(name)]
 
         return self._worker.job(folders, READ_SECONDS)
@@ -186,7 +182,7 @@ class DirectoryMember:
             for name in self._names(self._folder(folder)):
                 if match := _SHARD_NAME.fullmatch(name):
                     try:
-                        stamp = self._disk.stamp(self._folder(folder) / name)
+                        stamp = self._disk.stamp(f"{self._folder(folder)}/{name}")
                     except FileNotFoundError:
                         continue
                     current, staged = found.get(int(match[1]), (None, None))
@@ -202,8 +198,8 @@ class DirectoryMember:
 
         return self._worker.job(scan, WRITE_SECONDS)
 
-    def _write(self, path: Path, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
-        self._check_marker()
+    def _write(self, path: str, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
+        self._marker.check()
         self._check_room(reserve, len(body))
         parts, folder = shard.encode(header, body), header.row // ROWS_PER_FOLDER
         if folder not in self._durable_folders:
@@ -224,49 +220,45 @@ class DirectoryMember:
 
     def _check_room(self, reserve: int, size: int) -> None:
         if reserve:
-            space = self._disk.space(self.root)
+            space = self._disk.space(self._root)
             files = _RESERVE_FILES * reserve / RESERVE_BYTES
             no_files = space.free_files is not None and space.free_files < files
             if no_files or space.free_bytes - size < _scaled(reserve, space):
                 raise OSError(errno.ENOSPC, "the disk is full, but for a reserve for deleting")
 
-    def _folder(self, folder: int) -> Path:
-        return self.root / marker.ROWS_FOLDER / str(folder)
+    def _folder(self, folder: int) -> str:
+        return f"{self._rows}/{folder}"
 
-    def _path(self, row: int, suffix: str = "") -> Path:
-        return _below(self.root, f"{marker.ROWS_FOLDER}/{row // ROWS_PER_FOLDER}/{row}{suffix}")
+    def _folder_of(self, row: int) -> str:
+        return f"{self._rows}/{row // ROWS_PER_FOLDER}"
 
-    def _floor_place(self, row: int) -> tuple[Path, int]:
+    def _path(self, row: int, suffix: str = "") -> str:
+        return f"{self._rows}/{row // ROWS_PER_FOLDER}/{row}{suffix}"
+
+    def _floor_place(self, row: int) -> tuple[str, int]:
         folder, position = divmod(row, ROWS_PER_FOLDER)
-        return _below(self.root, f"{floors.FOLDER}/{folder}"), position * floors.ENTRY_BYTES
+        return f"{self._floors}/{folder}", position * floors.ENTRY_BYTES
 
     def _floor(self, row: int) -> Floor:
-        path, offset = self._floor_place(row)
         try:
-            with closing(self._disk.open(path)) as file:
-                entry = file.read(offset, floors.ENTRY_BYTES)
-            return max(floors.decode(was, row, entry) for was in self._history)
+            entry = self._disk.read(*self._floor_place(row), floors.ENTRY_BYTES)
         except FileNotFoundError:
             return floors.NO_FLOOR
+        return max(floors.decode(was, row, entry) for was in self._history)
 
-    def _names(self, folder: Path) -> list[str]:
+    def _names(self, folder: str) -> list[str]:
         try:
             names = self._disk.names(folder)
         except FileNotFoundError:
             names = []
-        self._check_marker()
+        self._marker.check()
         return names
 
     def _make_folder(self, folder: int) -> None:
-        for path in (self._folder(folder).parent, self._folder(folder)):
+        for parent, path in ((self._root, self._rows), (self._rows, self._folder(folder))):
             self._disk.make_folder(path)
-            self._disk.sync_folder(path.parent)
+            self._disk.sync_folder(parent)
         self._durable_folders.add(folder)
-
-    def _check_marker(self) -> None:
-        found = marker.read(self._disk, self.root)
-        if not (isinstance(found, Marker) and found.is_same(self._identity)):
-            raise MemberError(found if isinstance(found, str) else "another disk is in its place")
 
     def _parse(self, row: int, file: File) -> Shard:
         opened = Shard.parse(file)
@@ -293,7 +285,7 @@ class DirectoryMember:
         self._rotten[row] = stamp
 
     def _inspect(
-        self, row: int, path: Path, *, verify: bool
+        self, row: int, path: str, *, verify: bool
     ) -> tuple[ShardHeader | None, bool, Stamp | None]:
         try:
             file = self._disk.open(path)

@@ -98,16 +98,10 @@ def _parse(content: bytes) -> Marker:
     return envelope.unwrap(MAGIC, content, Marker)
 
 
-@lru_cache(maxsize=1024)
-def _path(root: Path) -> Path:
-    """Joining paths costs more than reading the file."""
-    return root / FILE_NAME
-
-
 def read(disk: Disk, root: Path) -> Marker | str:
     """The directory's marker, or why it has none."""
     try:
-        return _parse(read_file(disk, _path(root)))
+        return _parse(read_file(disk, root / FILE_NAME))
     except FileNotFoundError:
         return "missing"
     except OSError as error:

@@ -2,7 +2,7 @@
 
 import errno
 import time
-from collections import deque
+from collections import Counter
 from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
 from functools import partial
 from typing import Any, Generic
@@ -20,6 +20,7 @@ _JOBS_AT_ONCE = 8
 _POLL_SECONDS = 0.01
 # Waiting for less than this costs less than another thread would.
 _BRIEF_SECONDS = 100e-6
+_WAITS_IN_A_ROW = 16
 
 
 class Job(Generic[T]):
@@ -91,7 +92,8 @@ class Worker:
         """Those whose callers were cancelled still hold threads, so they count too."""
         self._turn = trio.StrictFIFOLock()
         self._freed = tasks.Bell()
-        self._waits: dict[float, deque[float]] = {}
+        self._waited: Counter[float] = Counter()
+        """How many jobs in a row had to wait. Their time limits tell reads from writes."""
 
     def job(self, work: Callable[[], T], seconds: float) -> Job[T]:
         return Job(self, work, seconds)
@@ -117,12 +119,11 @@ class Worker:
         self._freed.ring()
 
     def note_wait(self, job: Job[Any], seconds: float) -> None:
-        """Reads and writes are told apart by their time limits."""
-        self._waits.setdefault(job.seconds, deque(maxlen=32)).append(seconds)
+        self._waited[job.seconds] = self._waited[job.seconds] + 1 if seconds > _BRIEF_SECONDS else 0
 
     def will_wait(self, job: Job[Any]) -> bool:
-        """Going by the least of recent waits: a busy processor causes some, but never all."""
-        return min(tuple(self._waits.get(job.seconds, ())), default=0) > _BRIEF_SECONDS
+        """A busy processor makes some jobs wait, but only a device makes them all."""
+        return self._waited[job.seconds] >= _WAITS_IN_A_ROW
 
     def _admit(self, job: Job[Any], now: float) -> bool:
         if self._jobs:

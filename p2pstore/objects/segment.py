@@ -7,6 +7,7 @@ for the frames.
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -87,12 +88,16 @@ class Cipher:
     secret: bytes
     owner: str
 
-    @property
+    @cached_property
     def key_id(self) -> bytes:
         return derive(self.secret, "segment key id")[:8]
 
+    @cached_property
+    def _mark_key(self) -> bytes:
+        return derive(self.secret, "key mark")
+
     def key_mark(self, bucket: str, key: str) -> bytes:
-        keyed = blake3(f"{bucket}/{key}".encode(), key=derive(self.secret, "key mark"))
+        keyed = blake3(f"{bucket}/{key}".encode(), key=self._mark_key)
         return keyed.digest(KEY_MARK_BYTES)
 
     def seal(self, number: int, salt: bytes, table: bytes, parts: Sequence[Buffer]) -> bytearray:

@@ -13,6 +13,8 @@ import outcome
 
 T = TypeVar("T")
 Buffer: TypeAlias = bytes | bytearray | memoryview
+AnyPath: TypeAlias = Path | str
+"""Shard files are named by strings: joining a Path costs more than opening its file."""
 
 # Below this, handing work to a thread costs more than the work.
 _INLINE_BYTES = 256 * 1024
@@ -47,30 +49,33 @@ class File(Protocol):
 class Disk(Protocol):
     """Blocking file operations, which fail with OSError. Only `sync_folder` makes names durable."""
 
-    def open(self, path: Path) -> File: ...
+    def open(self, path: AnyPath) -> File: ...
 
-    def write(self, path: Path, parts: Sequence[Buffer]) -> Stamp:
+    def read(self, path: AnyPath, offset: int, length: int) -> bytes:
+        """A few bytes of a file, at less cost than opening it."""
+
+    def write(self, path: AnyPath, parts: Sequence[Buffer]) -> Stamp:
         """Create or replace a file that only its owner can read, and flush its contents."""
 
-    def write_at(self, path: Path, offset: int, data: bytes) -> None:
+    def write_at(self, path: AnyPath, offset: int, data: bytes) -> None:
         """Change part of a file, creating it if need be, and flush its contents."""
 
-    def rename(self, source: Path, target: Path) -> None:
+    def rename(self, source: AnyPath, target: AnyPath) -> None:
         """Rename a file within its folder, or move a folder."""
 
-    def remove(self, path: Path) -> None:
+    def remove(self, path: AnyPath) -> None:
         """Remove a file, if it is there."""
 
-    def make_folder(self, path: Path) -> None:
+    def make_folder(self, path: AnyPath) -> None:
         """Create a folder whose parent exists, unless it is there."""
 
-    def sync_folder(self, path: Path) -> None: ...
+    def sync_folder(self, path: AnyPath) -> None: ...
 
-    def names(self, folder: Path) -> list[str]: ...
+    def names(self, folder: AnyPath) -> list[str]: ...
 
-    def stamp(self, path: Path) -> Stamp: ...
+    def stamp(self, path: AnyPath) -> Stamp: ...
 
-    def space(self, path: Path) -> Space: ...
+    def space(self, path: AnyPath) -> Space: ...
 
     def database(self, path: Path) -> sqlite3.Connection: ...
 
@@ -78,8 +83,8 @@ class Disk(Protocol):
 class Stream(Protocol):
     """A connection. It fails with OSError. One task may send while another receives."""
 
-    async def send(self, data: Buffer) -> None:
-        """Send all of `data`."""
+    async def send(self, *parts: Buffer) -> None:
+        """Send all of each."""
 
     async def receive_into(self, buffer: memoryview) -> int:
         """Receive at least one byte, or return 0 at the end of the stream."""

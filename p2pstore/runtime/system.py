@@ -8,11 +8,11 @@ import sqlite3
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from p2pstore.errors import RefusedError
-from p2pstore.runtime.seam import Buffer, Runtime, Space, Stamp
+from p2pstore.runtime.seam import AnyPath, Buffer, Runtime, Space, Stamp
 from p2pstore.runtime.threads import Threads
 
 _OPEN_FILES = 8192
@@ -29,9 +29,15 @@ def _flush(descriptor: int) -> None:
         os.fsync(descriptor)
 
 
+def _write_all(descriptor: int, data: memoryview, offset: int) -> None:
+    while data:
+        count = os.pwrite(descriptor, data, offset)
+        data, offset = data[count:], offset + count
+
+
 class _SystemFile:
-    def __init__(self, path: Path, flags: int) -> None:
-        self.descriptor = os.open(path, flags, 0o600)
+    def __init__(self, path: AnyPath) -> None:
+        self.descriptor = os.open(path, os.O_RDONLY)
         try:
             self.stamp = _stamp(os.fstat(self.descriptor))
         except OSError:
@@ -52,47 +58,60 @@ class _SystemFile:
 
 
 class SystemDisk:
-    def open(self, path: Path) -> _SystemFile:
-        return _SystemFile(path, os.O_RDONLY)
+    def open(self, path: AnyPath) -> _SystemFile:
+        return _SystemFile(path)
 
-    def write(self, path: Path, parts: Sequence[Buffer]) -> Stamp:
-        with closing(_SystemFile(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)) as file:
-            for part in parts:
-                rest = memoryview(part)
-                while rest:
-                    rest = rest[os.write(file.descriptor, rest) :]
-            _flush(file.descriptor)
-            return _stamp(os.fstat(file.descriptor))
+    def read(self, path: AnyPath, offset: int, length: int) -> bytes:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            return os.pread(descriptor, length, offset)
+        finally:
+            os.close(descriptor)
 
-    def write_at(self, path: Path, offset: int, data: bytes) -> None:
-        with closing(_SystemFile(path, os.O_WRONLY | os.O_CREAT)) as file:
-            while data:
-                count = os.pwrite(file.descriptor, data, offset)
-                data, offset = data[count:], offset + count
-            _flush(file.descriptor)
+    def write(self, path: AnyPath, parts: Sequence[Buffer]) -> Stamp:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+        try:
+            written = os.writev(descriptor, parts)
+            if written < sum(map(len, parts)):
+                _write_all(descriptor, memoryview(b"".join(parts))[written:], written)
+            _flush(descriptor)
+            return _stamp(os.fstat(descriptor))
+        finally:
+            os.close(descriptor)
 
-    def rename(self, source: Path, target: Path) -> None:
+    def write_at(self, path: AnyPath, offset: int, data: bytes) -> None:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+        try:
+            _write_all(descriptor, memoryview(data), offset)
+            _flush(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def rename(self, source: AnyPath, target: AnyPath) -> None:
         os.replace(source, target)
 
-    def remove(self, path: Path) -> None:
+    def remove(self, path: AnyPath) -> None:
         with suppress(FileNotFoundError):
             os.unlink(path)
 
-    def make_folder(self, path: Path) -> None:
+    def make_folder(self, path: AnyPath) -> None:
         with suppress(FileExistsError):
             os.mkdir(path, 0o700)
 
-    def sync_folder(self, path: Path) -> None:
-        with closing(_SystemFile(path, os.O_RDONLY | os.O_DIRECTORY)) as folder:
-            _flush(folder.descriptor)
+    def sync_folder(self, path: AnyPath) -> None:
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            _flush(descriptor)
+        finally:
+            os.close(descriptor)
 
-    def names(self, folder: Path) -> list[str]:
+    def names(self, folder: AnyPath) -> list[str]:
         return sorted(os.listdir(folder))
 
-    def stamp(self, path: Path) -> Stamp:
+    def stamp(self, path: AnyPath) -> Stamp:
         return _stamp(os.stat(path))
 
-    def space(self, path: Path) -> Space:
+    def space(self, path: AnyPath) -> Space:
         found = os.statvfs(path)
         free_files = found.f_favail if found.f_files else None
         free, total = found.f_bavail * found.f_frsize, found.f_blocks * found.f_frsize

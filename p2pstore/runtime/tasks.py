@@ -63,6 +63,14 @@ async def gather(
     return [results[index] for index in range(len(listed))]
 
 
+async def acquire(semaphore: trio.Semaphore) -> None:
+    """With no checkpoint unless it has to wait, so that a burst of work stays together."""
+    try:
+        semaphore.acquire_nowait()
+    except trio.WouldBlock:
+        await semaphore.acquire()
+
+
 class Locks(Generic[K]):
     """A lock for each key, kept only while some task holds it or waits for it."""
 
@@ -101,7 +109,8 @@ class Budget:
         self._freed = trio.Event()
 
     async def take(self, size: int) -> None:
-        if not size:
+        if not size or (self._used + size <= self._size and not self._turn.locked()):
+            self._used += size
             return
         async with self._turn:
             while self._used and self._used + size > self._size:

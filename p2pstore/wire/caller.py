@@ -17,11 +17,13 @@ from p2pstore.wire.frames import Call, Failure, Framer, Reply
 from p2pstore.wire.request import R, Request, reply_type
 
 SILENCE_SECONDS = 10.0
+_BURST_BYTES = 64 * 1024
 
 
 @dataclass
 class _Pending:
     frame: list[Buffer]
+    into: memoryview | None
     done: trio.Event = field(default_factory=trio.Event)
     answer: Reply | Failure | None = None
     payload: Buffer = b""
@@ -72,11 +74,16 @@ class Caller:
     async def call(self, request: Request[R], payload: Buffer = b"") -> R:
         return (await self.exchange(request, payload))[0]
 
-    async def exchange(self, request: Request[R], payload: Buffer = b"") -> tuple[R, Buffer]:
-        """The reply, and its payload."""
+    async def exchange(
+        self, request: Request[R], payload: Buffer = b"", into: memoryview | None = None
+    ) -> tuple[R, Buffer]:
+        """The reply, and its payload: `into` itself, if that has the payload's size."""
         with trio.move_on_after(request.seconds):
-            async with self._slots:
-                pending = await self._post(request, payload)
+            await tasks.acquire(self._slots)
+            try:
+                pending = await self._post(request, payload, into)
+            finally:
+                self._slots.release()
             if pending.answer is None:
                 raise UnreachableError(self.failure)
             if isinstance(pending.answer, Failure):
@@ -88,12 +95,15 @@ class Caller:
             return reply, pending.payload
         raise UnreachableError(f"{self._name()} did not answer within {request.seconds:g} seconds")
 
-    async def _post(self, request: Request[R], payload: Buffer) -> _Pending:
+    async def _post(
+        self, request: Request[R], payload: Buffer, into: memoryview | None
+    ) -> _Pending:
+        await trio.lowlevel.checkpoint_if_cancelled()
         if self.failure:
             raise UnreachableError(self.failure)
         left = max(0.0, trio.current_effective_deadline() - trio.current_time())
         header = Call(next(self._ids), type(request).__name__, math.ceil(left * 1000), request)
-        pending = _Pending(frames.encode(header, payload))
+        pending = _Pending(frames.encode(header, payload), into)
         if not self._pending:
             self._watchdog.deadline = trio.current_time() + self._silence
         self._pending[header.id] = pending
@@ -117,7 +127,16 @@ class Caller:
         while True:
             await self._posted.wait(math.inf)
             while self._outbox:
-                await self._framer.send(self._outbox.popleft().frame)
+                await self._framer.send(self._next_frames())
+
+    def _next_frames(self) -> list[Buffer]:
+        """Small ones go together. Any after a large one stay, and so can still be withdrawn."""
+        parts = self._outbox.popleft().frame[:]
+        size = sum(map(len, parts))
+        while self._outbox and size < _BURST_BYTES:
+            parts += (frame := self._outbox.popleft().frame)
+            size += sum(map(len, frame))
+        return parts
 
     async def _receive(self) -> None:
         while True:
@@ -125,7 +144,12 @@ class Caller:
 
     async def _receive_one(self) -> None:
         header, size = await self._framer.receive_header()
-        payload = await self._framer.receive_bytes(size)
+        asked = self._pending.get(header.id) if isinstance(header, Reply) else None
+        payload: Buffer
+        if asked and asked.into and len(asked.into) == size:
+            await self._framer.receive_into(payload := asked.into)
+        else:
+            payload = await self._framer.receive_bytes(size)
         if isinstance(header, Call):
             raise ProtocolError("it sent a call on a connection that it did not open")
         if isinstance(header, Reply | Failure) and (pending := self._pending.get(header.id)):

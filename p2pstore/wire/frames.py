@@ -19,6 +19,7 @@ MAX_CALLS = 256
 
 _LENGTHS = struct.Struct(">II")
 _JOIN_BYTES = 64 * 1024
+_AHEAD_BYTES = 16 * 1024
 
 
 class Call(Value, tag="call", tag_field="frame"):
@@ -66,6 +67,9 @@ class Framer:
     def __init__(self, stream: Stream, traffic: Traffic) -> None:
         self._stream = stream
         self._traffic = traffic
+        self._scratch = memoryview(bytearray(_AHEAD_BYTES))
+        self._ahead = bytearray()
+        """Received already, since small frames are read many at a time."""
         self.on_bytes: Callable[[], None] = lambda: None
 
     async def greet(self) -> None:
@@ -75,10 +79,10 @@ class Framer:
         if not theirs.startswith(MAGIC) or int.from_bytes(theirs[len(MAGIC) :]) < VERSION:
             raise ProtocolError("the other side does not speak the p2pstore protocol")
 
-    async def send(self, frame: list[Buffer]) -> None:
-        for part in frame:
-            await self._stream.send(part)
-            self._traffic.sent_bytes += len(part)
+    async def send(self, parts: list[Buffer]) -> None:
+        """The parts of one frame, or of several."""
+        await self._stream.send(*parts)
+        self._traffic.sent_bytes += sum(map(len, parts))
 
     async def receive_header(self) -> tuple[Header, int]:
         """The next header, and the size of the payload that must be received after it."""
@@ -91,16 +95,29 @@ class Framer:
             raise ProtocolError(f"a frame's header is {error}") from error
 
     async def receive_bytes(self, size: int) -> bytearray:
-        data = bytearray(size)
-        rest = memoryview(data)
-        while rest:
-            count = await self._stream.receive_into(rest)
-            if not count:
-                raise EOFError("the connection was closed")
-            self._traffic.received_bytes += count
-            self.on_bytes()
-            rest = rest[count:]
+        if size > _AHEAD_BYTES:
+            await self.receive_into(memoryview(data := bytearray(size)))
+            return data
+        while len(self._ahead) < size:
+            self._ahead += self._scratch[: await self._receive_some(self._scratch)]
+        data = self._ahead[:size]
+        del self._ahead[:size]
         return data
+
+    async def receive_into(self, room: memoryview) -> None:
+        count = min(len(room), len(self._ahead))
+        room[:count] = self._ahead[:count]
+        del self._ahead[:count]
+        while room := room[count:]:
+            count = await self._receive_some(room)
+
+    async def _receive_some(self, room: memoryview) -> int:
+        count = await self._stream.receive_into(room)
+        if not count:
+            raise EOFError("the connection was closed")
+        self._traffic.received_bytes += count
+        self.on_bytes()
+        return count
 
 
 _Header: Any = Header

@@ -142,6 +142,8 @@ class _Connection:
         self._slots = trio.Semaphore(frames.MAX_CALLS)
         self._budget = tasks.Budget(_PAYLOAD_BUDGET_BYTES)
         self._sending = trio.StrictFIFOLock()
+        self._outbox: list[Buffer] = []
+        self._outbox_sent = trio.Event()
         self._working = 0
         self._busy = tasks.Bell()
 
@@ -154,7 +156,7 @@ class _Connection:
                     raise ProtocolError("it sent something other than a call")
                 self._working += 1
                 self._busy.ring()
-                await self._slots.acquire()
+                await tasks.acquire(self._slots)
                 await self._budget.take(size)
                 nursery.start_soon(self._answer, call, await self._framer.receive_bytes(size))
 
@@ -180,9 +182,19 @@ class _Connection:
             return frames.encode(Failure(call.id, P2PStoreError.code, message))
 
     async def _send(self, frame: list[Buffer]) -> None:
+        """Frames that are ready together are sent together, by the task of the first."""
+        first, sent = not self._outbox, self._outbox_sent
+        self._outbox += frame
+        if not first:
+            await sent.wait()
+            return
         async with self._sending:
-            with trio.move_on_after(_SEND_SECONDS):
-                await self._framer.send(frame)
+            parts, self._outbox, self._outbox_sent = self._outbox, [], trio.Event()
+            with trio.move_on_after(
+                _SEND_SECONDS * max(1, sum(map(len, parts)) / frames.MAX_PAYLOAD_BYTES)
+            ):
+                await self._framer.send(parts)
+                sent.set()
                 return
             raise TimeoutError("the caller stopped reading")
 

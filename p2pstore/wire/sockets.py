@@ -6,8 +6,9 @@ socket directly avoids both.
 
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import groupby
 
 import trio
 
@@ -16,6 +17,7 @@ from p2pstore.runtime.seam import Buffer, Stream, T
 
 # How much one task moves before others get a turn.
 _TURN_BYTES = 1024 * 1024
+_JOINED_BYTES = 16 * 1024
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -46,6 +48,13 @@ async def accept(bound: socket.socket) -> socket.socket:
             return bound.accept()[0]
 
 
+def _joined(parts: Sequence[Buffer]) -> Iterator[Buffer]:
+    """Small parts go out together: each system call may also have to wake the receiver."""
+    for small, run in groupby(parts, lambda part: len(part) <= _JOINED_BYTES):
+        listed = list(run)
+        yield from [b"".join(listed)] if small else listed
+
+
 class SocketStream:
     def __init__(self, connected: socket.socket) -> None:
         connected.setblocking(False)
@@ -58,15 +67,16 @@ class SocketStream:
     async def authenticate(self) -> str:
         return ""
 
-    async def send(self, data: Buffer) -> None:
-        rest = memoryview(data)
-        while rest:
-            count = await self._attempt(self._socket.send, rest[:_TURN_BYTES], writes=True)
-            rest = rest[count:]
-            await self._share(count)
+    async def send(self, *parts: Buffer) -> None:
+        for part in _joined(parts):
+            rest = memoryview(part)
+            while rest:
+                count = await self._attempt(self._socket.send, rest[:_TURN_BYTES], writes=True)
+                rest = rest[count:]
+                await self._share(count)
 
     async def receive_into(self, buffer: memoryview) -> int:
-        count = await self._attempt(self._socket.recv_into, buffer, writes=False)
+        count = await self._attempt(self._receive_now, buffer, writes=False)
         await self._share(count)
         return count
 
@@ -79,6 +89,9 @@ class SocketStream:
         if self._socket.fileno() != -1:
             trio.lowlevel.notify_closing(self._socket)
             self._socket.close()
+
+    def _receive_now(self, buffer: memoryview) -> int:
+        return self._socket.recv_into(buffer)
 
     async def _share(self, count: int) -> None:
         self._moved += max(count, 4096)

@@ -2,6 +2,7 @@
 
 import socket
 import ssl
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from p2pstore.errors import RefusedError
 from p2pstore.runtime.seam import Listener, Stream
 from p2pstore.wire.identity import certified
 from p2pstore.wire.sockets import SocketListener, SocketStream, bind, join_address, split_address
+
+_RECORD_BYTES = 16 * 1024
 
 
 class _TlsStream(SocketStream):
@@ -36,6 +39,15 @@ class _TlsStream(SocketStream):
             return certified(self._authority, self._tls.getpeercert(binary_form=True) or b"")[0]
         except RefusedError as error:
             raise PermissionError(str(error)) from error
+
+    def _receive_now(self, buffer: memoryview) -> int:
+        """A read gives one record, so go on for as long as they are full."""
+        total = count = self._tls.recv_into(buffer)
+        limit = min(len(buffer), 16 * _RECORD_BYTES)
+        with suppress(ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            while count == _RECORD_BYTES and total < limit:
+                total += (count := self._tls.recv_into(buffer[total:]))
+        return total
 
 
 class TlsNetwork:

@@ -1,6 +1,7 @@
 import errno
 import threading
 from contextlib import suppress
+from pathlib import Path
 
 from p2pstore.runtime.seam import Space
 from p2pstore.runtime.system import SystemDisk
@@ -38,37 +39,41 @@ class FaultyDisk(SystemDisk):
         self.fault = lambda operation, path: None
 
     def open(self, path):
-        self.fault("open", path)
+        self.fault("open", path := Path(path))
         self.opened += "rows" in path.parts
         return super().open(path)
+
+    def read(self, path, offset, length):
+        self.fault("open", Path(path))
+        return super().read(path, offset, length)
 
     def space(self, path):
         if self.capacity is None:
             return super().space(path)
         used = 0
-        for file in path.glob("rows/*/*"):
+        for file in Path(path).glob("rows/*/*"):
             with suppress(FileNotFoundError):
                 used += file.stat().st_size
         return Space(self.capacity - used, self.capacity, None)
 
     def write(self, path, parts):
-        self.fault("write", path)
+        self.fault("write", path := Path(path))
         if "rows" in path.parts and self.space(path.parents[2]).free_bytes < sum(map(len, parts)):
             raise OSError(errno.ENOSPC, "ENOSPC")
         return super().write(path, parts)
 
     def write_at(self, path, offset, data):
-        self.fault("write", path)
+        self.fault("write", path := Path(path))
         super().write_at(path, offset, data)
 
     def rename(self, source, target):
-        self.fault("rename", target)
+        self.fault("rename", target := Path(target))
         super().rename(source, target)
 
     def sync_folder(self, path):
-        self.fault("sync", path)
+        self.fault("sync", path := Path(path))
         super().sync_folder(path)
 
     def remove(self, path):
-        self.fault("remove", path)
+        self.fault("remove", path := Path(path))
         super().remove(path)

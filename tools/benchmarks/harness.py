@@ -2,6 +2,7 @@
 
 import filecmp
 import json
+import mmap
 import os
 import random
 import shutil
@@ -101,15 +102,22 @@ def timed(work, *arguments):
     return time.perf_counter() - started
 
 
-def median_seconds(work, runs=3):
-    """`work` is given the number of the run."""
-    return statistics.median(timed(work, number) for number in range(runs))
+def warm(size):
+    """A virtual machine's host may take idle memory back, and then its next use is very slow."""
+    with mmap.mmap(-1, size + 1, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE):
+        pass
+
+
+def median_seconds(work, memory=0, runs=3):
+    """`work` is given the number of the run, and needs so much `memory`."""
+    return statistics.median(warm(memory) or timed(work, number) for number in range(runs))
 
 
 def read_speed(read, expected):
     """In MB/s. The comparison is not timed."""
     times = []
-    for _ in range(3):
+    for _ in range(5):
+        warm(3 * len(expected))
         started = time.perf_counter()
         found = read()
         times.append(time.perf_counter() - started)

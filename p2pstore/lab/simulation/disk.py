@@ -5,17 +5,27 @@ import os
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import count
 from pathlib import Path
 from random import Random
 
-from p2pstore.runtime.seam import Buffer, Space, Stamp
+from p2pstore.runtime.seam import AnyPath, Buffer, Space, Stamp
 
 _TOTAL_BYTES = 1 << 40
 
 
 def _error(code: int) -> OSError:
     return OSError(code, os.strerror(code))
+
+
+@lru_cache(maxsize=4096)
+def _parts(path: AnyPath) -> tuple[str, ...]:
+    return Path(path).parts[1:]
+
+
+def _name(path: AnyPath) -> str:
+    return _parts(path)[-1]
 
 
 @dataclass
@@ -110,13 +120,16 @@ class SimulatedDisk:
             path: db.serialize() for path, db in self._databases.items()
         }
 
-    def open(self, path: Path) -> SimulatedFile:
-        file = self._parent(path).entries.get(path.name)
+    def open(self, path: AnyPath) -> SimulatedFile:
+        file = self._parent(path).entries.get(_name(path))
         if not isinstance(file, SimulatedFile):
             raise _error(errno.ENOENT)
         return SimulatedFile(file.data, file.stamp)
 
-    def write(self, path: Path, parts: Sequence[Buffer]) -> Stamp:
+    def read(self, path: AnyPath, offset: int, length: int) -> bytes:
+        return self.open(path).read(offset, length)
+
+    def write(self, path: AnyPath, parts: Sequence[Buffer]) -> Stamp:
         data = b"".join(parts)
         if self._is_full(path):
             self._store(path, b"", b"")
@@ -125,8 +138,8 @@ class SimulatedDisk:
         self._storage.on_write(data)
         return stamp
 
-    def write_at(self, path: Path, offset: int, data: bytes) -> None:
-        file = self._parent(path).entries.get(path.name)
+    def write_at(self, path: AnyPath, offset: int, data: bytes) -> None:
+        file = self._parent(path).entries.get(_name(path))
         old = file.data if isinstance(file, SimulatedFile) else b""
         head, replaced, tail = (
             old[:offset].ljust(offset, b"\0"),
@@ -135,53 +148,56 @@ class SimulatedDisk:
         )
         self._store(path, head + data + tail, head + self._torn(data, replaced) + tail)
 
-    def rename(self, source: Path, target: Path) -> None:
+    def rename(self, source: AnyPath, target: AnyPath) -> None:
         folder = self._parent(source)
-        if source.name not in folder.entries:
+        if _name(source) not in folder.entries:
             raise _error(errno.ENOENT)
         self._step()
-        if isinstance(moved := folder.entries[source.name], SimulatedFile):
-            assert source.parent == target.parent
-            folder.change({target.name: moved, source.name: None})
+        if isinstance(moved := folder.entries[_name(source)], SimulatedFile):
+            assert folder is self._parent(target)
+            folder.change({_name(target): moved, _name(source): None})
             return
-        if isinstance(old := self._parent(target).entries.get(target.name), Folder) and old.entries:
+        if (
+            isinstance(old := self._parent(target).entries.get(_name(target)), Folder)
+            and old.entries
+        ):
             raise _error(errno.ENOTEMPTY)
         # A journal makes the two ends of a move durable together.
         for parent, name, entry in (
-            (folder, source.name, None),
-            (self._parent(target), target.name, moved),
+            (folder, _name(source), None),
+            (self._parent(target), _name(target), moved),
         ):
             parent.change({name: entry})
             parent.flush()
 
-    def remove(self, path: Path) -> None:
+    def remove(self, path: AnyPath) -> None:
         try:
             folder = self._parent(path)
         except FileNotFoundError:
             return
-        if path.name in folder.entries:
+        if _name(path) in folder.entries:
             self._step()
-            folder.change({path.name: None})
+            folder.change({_name(path): None})
 
-    def make_folder(self, path: Path) -> None:
+    def make_folder(self, path: AnyPath) -> None:
         folder = self._parent(path)
-        if path.name not in folder.entries:
+        if _name(path) not in folder.entries:
             self._step()
-            folder.change({path.name: Folder()})
+            folder.change({_name(path): Folder()})
 
-    def sync_folder(self, path: Path) -> None:
-        folder = self._folder(path.parts[1:])
+    def sync_folder(self, path: AnyPath) -> None:
+        folder = self._folder(_parts(path))
         if folder.pending:
             self._step()
             folder.flush()
 
-    def names(self, folder: Path) -> list[str]:
-        return sorted(self._folder(folder.parts[1:]).entries)
+    def names(self, folder: AnyPath) -> list[str]:
+        return sorted(self._folder(_parts(folder)).entries)
 
-    def stamp(self, path: Path) -> Stamp:
+    def stamp(self, path: AnyPath) -> Stamp:
         return self.open(path).stamp
 
-    def space(self, path: Path) -> Space:
+    def space(self, path: AnyPath) -> Space:
         return Space(_TOTAL_BYTES, _TOTAL_BYTES, None)
 
     def database(self, path: Path) -> sqlite3.Connection:
@@ -204,25 +220,23 @@ class SimulatedDisk:
             raise _error(errno.EIO)
         return self._storage.folder(parts)
 
-    def _parent(self, path: Path) -> Folder:
-        return self._folder(path.parts[1:-1])
+    def _parent(self, path: AnyPath) -> Folder:
+        return self._folder(_parts(path)[:-1])
 
-    def _is_full(self, path: Path) -> bool:
-        return (
-            "disks" in path.parts
-            and path.parts[path.parts.index("disks") + 1] in self._storage.full
-        )
+    def _is_full(self, path: AnyPath) -> bool:
+        parts = _parts(path)
+        return "disks" in parts and parts[parts.index("disks") + 1] in self._storage.full
 
     def _torn(self, data: bytes, old: bytes) -> bytes:
         """What a write that is cut off leaves: a part of it, perhaps at the full length."""
         cut = self._storage.rng.randint(0, len(data))
         return data[:cut] + (old[cut:] or bytes(len(data) - cut) * (cut % 2))
 
-    def _store(self, path: Path, data: bytes, torn: bytes) -> Stamp:
+    def _store(self, path: AnyPath, data: bytes, torn: bytes) -> Stamp:
         folder = self._parent(path)
-        file, tick = folder.entries.get(path.name), next(self._storage.ticks)
+        file, tick = folder.entries.get(_name(path)), next(self._storage.ticks)
         if not isinstance(file, SimulatedFile):
-            folder.change({path.name: (file := SimulatedFile(b"", Stamp(0, tick, tick)))})
+            folder.change({_name(path): (file := SimulatedFile(b"", Stamp(0, tick, tick)))})
         file.data, file.stamp = torn, Stamp(len(torn), tick, file.stamp.inode)
         self._step()
         file.data, file.stamp = data, Stamp(len(data), next(self._storage.ticks), file.stamp.inode)

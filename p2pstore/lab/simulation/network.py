@@ -83,11 +83,12 @@ class SimulatedStream:
     async def authenticate(self) -> str:
         return self.other.host.name
 
-    async def send(self, data: Buffer) -> None:
+    async def send(self, *parts: Buffer) -> None:
         await trio.lowlevel.checkpoint()
         if self._closed:
             raise OSError(errno.EPIPE, "the stream is closed")
-        self._switch.carry(self._pair, bytes(data), self.other._deliver)
+        for part in parts:
+            self._switch.carry(self._pair, bytes(part), self.other._deliver)
 
     async def receive_into(self, buffer: memoryview) -> int:
         while not (self._received or self._ended):
