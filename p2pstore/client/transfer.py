@@ -13,7 +13,7 @@ from blake3 import blake3
 from p2pstore.client.session import Channel
 from p2pstore.errors import CorruptError, InvalidError
 from p2pstore.names import Address
-from p2pstore.runtime import tasks
+from p2pstore.runtime import buffers, tasks
 from p2pstore.runtime.seam import Buffer
 from p2pstore.wire import codec
 from p2pstore.wire.messages import objects
@@ -218,7 +218,7 @@ async def download_bytes(session: Channel, address: Address, selection: Selectio
     """Large objects are received straight into the result, which BytesIO gives up with no copy."""
     opened, inline = await _open_range(session, address, selection)
     whole, filled = BytesIO(bytes(len(selection.span(opened.info.size)))), 0
-    room = whole.getbuffer()
+    buffers.prefer_huge_pages(room := whole.getbuffer())
 
     async def keep(data: Buffer) -> None:
         nonlocal filled

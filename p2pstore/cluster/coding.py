@@ -12,8 +12,11 @@ from p2pstore.runtime.seam import Buffer
 from p2pstore.wire.manifest import Fold, Manifest, Piece
 
 
-def digest(content: Buffer) -> bytes:
-    return xxhash.xxh3_128_digest(content)
+def digest(*content: Buffer) -> bytes:
+    hasher = xxhash.xxh3_128()
+    for part in content:
+        hasher.update(part)
+    return hasher.digest()
 
 
 def cut(data: Buffer, count: int, width: int) -> list[memoryview]:

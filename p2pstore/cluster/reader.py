@@ -15,7 +15,7 @@ from p2pstore.code.steps import Plan
 from p2pstore.errors import ChangedError, CorruptError, UnreachableError, UnrecoverableError
 from p2pstore.member.roster import Roster
 from p2pstore.mesh.mesh import Mesh
-from p2pstore.runtime import tasks
+from p2pstore.runtime import buffers, tasks
 from p2pstore.runtime.seam import Buffer, Runtime
 from p2pstore.wire.manifest import Piece
 from p2pstore.wire.messages.cluster import Combine, RowReport, Survey, Version
@@ -70,19 +70,22 @@ class Reader:
 
     async def read(self, piece: Piece, offset: int, length: int) -> Buffer:
         """The right bytes, or an UnrecoverableError that names what is missing."""
+        return buffers.join(await self.read_parts(piece, offset, length))
+
+    async def read_parts(self, piece: Piece, offset: int, length: int) -> list[Buffer]:
+        """`read`, with the bytes left in the buffers that they were read into."""
         assert offset >= 0
         assert 0 < length <= piece.size - offset
         try:
             spans = overlaps(self._lineage.parts(piece), range(offset, offset + length))
-            parts = await tasks.gather(lambda span: self._read(*span), spans)
+            halves = await tasks.gather(lambda span: self._read(*span), spans)
         except DividedError:
-            return await self.read(piece, offset, length)
-        if len(parts) == 1:
-            return parts[0]
-        data = b"".join(parts)
-        if length == piece.size and not piece.origin and coding.digest(data) != piece.digest:
+            return await self.read_parts(piece, offset, length)
+        parts = [part for half in halves for part in half]
+        rejoined = len(halves) > 1 and length == piece.size and not piece.origin
+        if rejoined and coding.digest(*parts) != piece.digest:
             raise CorruptError(f"the halves of row {piece.row} fail their hash")
-        return data
+        return parts
 
     async def explain(self, piece: Piece, offset: int, length: int) -> list[Plan]:
         """The plans that `read` would follow now."""
@@ -97,15 +100,15 @@ class Reader:
         except DividedError:
             return await self.explain(piece, offset, length)
 
-    async def _read(self, piece: Piece, offset: int, length: int) -> Buffer:
+    async def _read(self, piece: Piece, offset: int, length: int) -> list[Buffer]:
         parts = []
         for window in windows(piece, offset, length):
-            data = await self._read_directly(piece, window) or await self._decode(piece, window)
+            data = await self._read_directly(piece, window) or [await self._decode(piece, window)]
             start = max(0, offset - window.blocks.start * piece.width - window.offset)
-            parts.append(memoryview(data)[start : start + length])
-        return parts[0] if len(parts) == 1 else b"".join(parts)
+            parts += buffers.select(data, range(start, start + length))
+        return parts
 
-    async def _read_directly(self, piece: Piece, window: Window) -> Buffer | None:
+    async def _read_directly(self, piece: Piece, window: Window) -> list[Buffer] | None:
         if piece.cluster != self._mesh.directory.me or not all(
             map(self._roster.get, window.blocks)
         ):
@@ -115,12 +118,9 @@ class Reader:
         )
         if len(found) < len(window.blocks):
             return None
-
-        def join() -> Buffer | None:
-            data = b"".join(found.values())
-            return data if _matches(piece, window, data) else None
-
-        return await self._runtime.compute(len(window.blocks) * window.length, join)
+        blocks = list(found.values())
+        check = partial(_matches, piece, window, blocks)
+        return blocks if await self._runtime.compute(buffers.size(blocks), check) else None
 
     async def _decode(self, piece: Piece, window: Window) -> Buffer:
         """Plan and run, again if a peer fails or the row changes meanwhile."""
@@ -130,7 +130,7 @@ class Reader:
                 plan, survey = await self._plan(piece, window, flat=flat)
                 try:
                     data = await self._run(piece, window, plan, survey)
-                    check = partial(_matches, piece, window, data)
+                    check = partial(_matches, piece, window, [data])
                     if await self._runtime.compute(len(data), check):
                         return data
                     if flat:
@@ -185,11 +185,11 @@ class Reader:
         return result
 
 
-def _matches(piece: Piece, window: Window, data: Buffer) -> bool:
+def _matches(piece: Piece, window: Window, data: list[Buffer]) -> bool:
     """Only a whole piece can be checked here. Any part of one was read from checked shards."""
     whole = len(window.blocks) == len(piece.rows) and window.length == piece.width
     return (
         not whole
         or bool(piece.origin)
-        or coding.digest(memoryview(data)[: piece.size]) == piece.digest
+        or coding.digest(*buffers.select(data, range(piece.size))) == piece.digest
     )

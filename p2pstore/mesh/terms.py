@@ -10,7 +10,8 @@ from p2pstore.wire.frames import MAX_PAYLOAD_BYTES
 from p2pstore.wire.lineage import Division
 from p2pstore.wire.messages.mesh import Agreement, Countered, Declined, PeerRecord, Terms
 
-DEFAULT_BLOCK_BYTES = 1024 * 1024
+DEFAULT_BLOCK_BYTES = 1028 * 1024
+"""So that k MiB of data, such as an S3 part, fit one piece with their tags and their record."""
 MIN_BLOCK_BYTES = 4096
 DEFAULT_MAX_NEIGHBORS = 255
 # Round trips shorter than this are all as good as each other.

@@ -23,7 +23,7 @@ from p2pstore.objects.catalog import Catalog
 from p2pstore.objects.leases import Leases
 from p2pstore.objects.rebuild import Rebuilder
 from p2pstore.objects.segment_reader import SegmentReader
-from p2pstore.runtime import tasks
+from p2pstore.runtime import buffers, tasks
 from p2pstore.runtime.seam import Buffer
 from p2pstore.wire.messages.objects import (
     INLINE_BYTES,
@@ -191,7 +191,7 @@ class Namespace:
                 address = self._address(bucket, info.key)
                 message = f"cannot read {address}: {error}. Bring back what is missing"
                 raise UnrecoverableError(message) from error
-        return parts[0] if len(parts) == 1 else b"".join(parts)
+        return buffers.join(parts)
 
     async def _read_catalog(self, *, again: bool) -> str:
         """A listing's later pages do not wait for the same unreadable segments once more."""

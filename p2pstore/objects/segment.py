@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from p2pstore.errors import CorruptError, UnsupportedError
 from p2pstore.objects.records import KEY_MARK_BYTES
+from p2pstore.runtime import buffers
 from p2pstore.runtime.seam import Buffer
 from p2pstore.wire.identity import derive
 
@@ -101,7 +102,7 @@ class Cipher:
         return keyed.digest(KEY_MARK_BYTES)
 
     def seal(self, number: int, salt: bytes, table: bytes, parts: Sequence[Buffer]) -> bytearray:
-        data = memoryview(parts[0] if len(parts) == 1 else b"".join(parts))
+        data = memoryview(buffers.join(parts))
         header = Header(self.key_id, salt, FRAME_BYTES, len(table), len(data))
         packed, aead = header.pack(), self._aead(number, header)
         sealed = bytearray(header.size)
@@ -124,22 +125,20 @@ class Cipher:
             raise CorruptError(f"the table of segment {number} fails authentication") from error
 
     def open_data(
-        self, number: int, header: Header, frames: Buffer, offset: int, length: int
+        self, number: int, header: Header, frames: Sequence[Buffer], offset: int, length: int
     ) -> memoryview:
         """A range of the data, from the bytes that `header.frames` names for it."""
-        if len(frames) != len(header.frames(offset, length)):
+        if buffers.size(frames) != len(header.frames(offset, length)):
             raise CorruptError(f"segment {number} is cut short")
         packed, aead = header.pack(), self._aead(number, header)
         stride = header.frame_bytes + _TAG_BYTES
         first, skip = divmod(offset, header.frame_bytes)
-        sealed = memoryview(frames)
-        plain = memoryview(bytearray(len(sealed) - -(-len(sealed) // stride) * _TAG_BYTES))
+        size, step = buffers.size(frames), header.frame_bytes
+        plain = memoryview(bytearray(size - -(-size // stride) * _TAG_BYTES))
         try:
-            for index, start in enumerate(range(0, len(sealed), stride)):
-                target = plain[index * header.frame_bytes :][: header.frame_bytes]
-                aead.decrypt_into(
-                    _nonce(1 + first + index), sealed[start:][:stride], packed, target
-                )
+            for index, frame in enumerate(buffers.recut(frames, stride)):
+                target = plain[index * step : (index + 1) * step]
+                aead.decrypt_into(_nonce(1 + first + index), frame, packed, target)
         except InvalidTag as error:
             raise CorruptError(f"a frame of segment {number} fails authentication") from error
         return plain[skip : skip + length]

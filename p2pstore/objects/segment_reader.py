@@ -11,7 +11,7 @@ from p2pstore.errors import CorruptError, UnrecoverableError
 from p2pstore.objects.catalog import Catalog
 from p2pstore.objects.records import Extent, Table
 from p2pstore.objects.segment import HEADER_BYTES, Cipher, Header
-from p2pstore.runtime import tasks
+from p2pstore.runtime import buffers, tasks
 from p2pstore.runtime.seam import Buffer, Runtime
 from p2pstore.wire import codec
 from p2pstore.wire.manifest import Piece
@@ -68,14 +68,15 @@ class SegmentReader:
         pieces = self._pieces(number)
         whole = range(sum(piece.size for piece in pieces))
         if bulk or length + len(whole) // 512 + _SLACK_BYTES >= len(whole):
-            fetch = partial(self._fetch, pieces, whole)
-            sealed = memoryview(await (self.cache.get(pieces[0].id, fetch) if bulk else fetch()))
-            header = Header.parse(sealed)
-            span = header.frames(offset, length)
-            frames: Buffer = sealed[span.start : span.stop]
+            if bulk:
+                sealed = [await self.cache.get(pieces[0].id, partial(self._fetch, pieces, whole))]
+            else:
+                sealed = await self._fetch_parts(pieces, whole)
+            header = Header.parse(b"".join(buffers.select(sealed, range(HEADER_BYTES))))
+            frames = buffers.select(sealed, header.frames(offset, length))
         else:
             header = await self._header(number, pieces)
-            frames = await self._fetch(pieces, header.frames(offset, length))
+            frames = await self._fetch_parts(pieces, header.frames(offset, length))
         decrypt = partial(self._cipher.open_data, number, header, frames, offset, length)
         return await self._runtime.compute(length, decrypt)
 
@@ -108,7 +109,12 @@ class SegmentReader:
         return Header.parse(await self._fetch(pieces, range(HEADER_BYTES)))
 
     async def _fetch(self, pieces: list[Piece], span: range) -> Buffer:
-        parts = [await self._reader.read(*overlap) for overlap in overlaps(pieces, span)]
-        if sum(map(len, parts)) != len(span):
+        return buffers.join(await self._fetch_parts(pieces, span))
+
+    async def _fetch_parts(self, pieces: list[Piece], span: range) -> list[Buffer]:
+        parts = []
+        for overlap in overlaps(pieces, span):
+            parts += await self._reader.read_parts(*overlap)
+        if buffers.size(parts) != len(span):
             raise CorruptError(f"segment {pieces[0].label.segment} is shorter than it says")
-        return parts[0] if len(parts) == 1 else b"".join(parts)
+        return parts

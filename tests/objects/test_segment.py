@@ -13,7 +13,7 @@ SALT = bytes(16)
 def read(sealed, offset, length, cipher=CIPHER, number=7):
     header = Header.parse(sealed)
     span = header.frames(offset, length)
-    return bytes(cipher.open_data(number, header, sealed[span.start : span.stop], offset, length))
+    return bytes(cipher.open_data(number, header, [sealed[span.start : span.stop]], offset, length))
 
 
 @given(st.integers(1, 3 * FRAME_BYTES + 1), st.data())

@@ -349,7 +349,7 @@ def test_segments(vector):
     header = Header.parse(start)
     span = header.frames(0, len(data))
     assert cipher.open_table(number, start) == table
-    assert cipher.open_data(number, header, sealed[span.start : span.stop], 0, len(data)) == data
+    assert cipher.open_data(number, header, [sealed[span.start : span.stop]], 0, len(data)) == data
     assert check_both_ways(vector["note"]).table_end == (len(start) if table else 0)
 
 

@@ -93,7 +93,7 @@ def test_a_damaged_segment(data):
     with suppress(P2PStoreError):
         header = Header.parse(data)
         span = header.frames(0, len(BODY))
-        assert CIPHER.open_data(7, header, data[span.start : span.stop], 0, len(BODY)) == BODY
+        assert CIPHER.open_data(7, header, [data[span.start : span.stop]], 0, len(BODY)) == BODY
 
 
 @thorough
