@@ -12,13 +12,15 @@ import trio
 from p2pstore.client.session import Session
 from p2pstore.client.transfer import Progress, Selection, download, sink_of, source_of, upload
 from p2pstore.names import Address
-from p2pstore.runtime.seam import Buffer, offload
+from p2pstore.runtime.seam import AnyPath, Buffer, offload
 from p2pstore.wire.messages.objects import ObjectInfo, Written
 
 _SMALL_BYTES = 256 * 1024
 
 
-async def put_file(session: Session, address: Address, path: Path, progress: Progress) -> Written:
+async def put_file(
+    session: Session, address: Address, path: AnyPath, progress: Progress
+) -> Written:
     with ExitStack() as cleanup:
         content, size = await offload(session.threads, lambda: _open(path))
         if isinstance(content, FileIO):
@@ -27,7 +29,7 @@ async def put_file(session: Session, address: Address, path: Path, progress: Pro
         return await upload(session, address, source_of(content), progress)
 
 
-def _open(path: Path) -> tuple[bytes | FileIO, int]:
+def _open(path: AnyPath) -> tuple[bytes | FileIO, int]:
     """The file and its size. A small one is read at once, which spares it two more threads."""
     with ExitStack() as cleanup:
         status = os.fstat((file := cleanup.enter_context(FileIO(path))).fileno())

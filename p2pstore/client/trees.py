@@ -26,7 +26,9 @@ from p2pstore.names import Address
 from p2pstore.runtime import tasks
 from p2pstore.wire.messages.objects import CreateBucket, ListObjects
 
-_FILES_AT_ONCE = 128
+_PUTS_AT_ONCE = 256
+# Each of these may have a file open, and macOS allows 256.
+_GETS_AT_ONCE = 128
 _BYTES_AT_ONCE = 48 * 1024 * 1024
 # A large file is streamed, and has about this much in memory.
 _STREAM_BYTES = 32 * 1024 * 1024
@@ -45,17 +47,17 @@ class TreeResult:
 class _Copier:
     """A failure of one file is noted. One that would fail every file ends the copy."""
 
-    def __init__(self, nursery: trio.Nursery, progress: Progress) -> None:
+    def __init__(self, nursery: trio.Nursery, progress: Progress, at_once: int) -> None:
         self.result = TreeResult()
         self._nursery = nursery
         self._progress = progress
-        self._slots = trio.Semaphore(_FILES_AT_ONCE)
+        self._slots = trio.Semaphore(at_once)
         self._memory = tasks.Budget(_BYTES_AT_ONCE)
 
     async def start(
         self, name: str, size: int, copy: Callable[[Progress], Awaitable[object]]
     ) -> None:
-        await self._slots.acquire()
+        await tasks.acquire(self._slots)
         await self._memory.take(min(size, _STREAM_BYTES))
         self._nursery.start_soon(self._run, name, size, copy)
 
@@ -77,23 +79,25 @@ class _Copier:
 
 
 @asynccontextmanager
-async def _copying(progress: Progress) -> AsyncIterator[_Copier]:
+async def _copying(progress: Progress, at_once: int) -> AsyncIterator[_Copier]:
     async with tasks.nursery() as nursery:
-        yield _Copier(nursery, progress)
+        yield _Copier(nursery, progress, at_once)
 
 
 async def put_tree(session: Session, prefix: Address, root: Path, progress: Progress) -> TreeResult:
     root.stat()
-    async with _copying(progress) as copier:
+    async with _copying(progress, _PUTS_AT_ONCE) as copier:
         found = list(_walk(root, copier, session.warn))
         progress(0, sum(size for _, _, size in found))
         for path, relative, size in found:
             try:
-                address = replace(prefix, key=names.check_key(prefix.key + relative))
+                address = Address(
+                    prefix.peer, prefix.bucket, names.check_key(prefix.key + relative)
+                )
             except InvalidError as error:
                 copier.fail(path, error)
                 continue
-            await copier.start(path, size, partial(put_file, session, address, Path(path)))
+            await copier.start(path, size, partial(put_file, session, address, path))
     if not copier.result.objects:
         await session.call(CreateBucket(prefix.peer, prefix.bucket))
     return copier.result
@@ -137,7 +141,10 @@ async def get_tree(
         raise InvalidError(f"{root} is not a folder: pick another place for the files")
     selection = Selection(allow_stale=allow_stale, bulk=True)
     places = _Places(root)
-    async with _copying(progress) as copier, aclosing(list_objects(session, prefix)) as listing:
+    async with (
+        _copying(progress, _GETS_AT_ONCE) as copier,
+        aclosing(list_objects(session, prefix)) as listing,
+    ):
         try:
             async for info in listing:
                 address = replace(prefix, key=info.key)

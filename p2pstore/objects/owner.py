@@ -89,19 +89,20 @@ class Owner:
 
         lease = request.lease
         try:
-            missed = []
-            while tail and len(tail) > self._packer.room(entry(lease, tail).table_bytes):
+            missed, last = [], entry(lease, tail)
+            while tail and len(tail) > self._packer.room(last.table_bytes):
                 # Whole pieces go ahead, and then the rest, if it leaves no room for the record.
                 ahead = len(tail) - len(tail) % self._packer.chunk_bytes or len(tail)
                 lease = lease or self._leases.grant(spread=spread, private=True)
                 missed.append(await self._append(lease, request.size - len(tail), tail[:ahead]))
-                tail = tail[ahead:]
+                last = entry(lease, tail := tail[ahead:])
             if request.condition:
                 await self._settle(bucket, [key])
                 self._check(bucket, key, request.condition)
+                last = entry(lease, tail)  # The bucket or the upload may have changed meanwhile.
             if request.must_exist:
                 self._buckets.check(bucket)
-            missed.append(await self._packer.write(entry(lease, tail)))
+            missed.append(await self._packer.write(last))
             return Placed(by_neighbor(missed), now)
         finally:
             self._leases.release(lease)
@@ -129,18 +130,18 @@ class Owner:
     async def delete(self, request: DeleteObjects) -> Deleted:
         bucket, keys = names.check_place(request.bucket, *request.keys), dict.fromkeys(request.keys)
         await self._prepare()
-        deletes, absent = [], []
-        for key in keys:
-            # A key that may be in an unreadable segment is deleted too, so that it cannot return.
-            if await self._rebuilder.read_for(bucket, key) or self._catalog.find(bucket, key):
-                deletes.append(Delete(0, bucket, key))
-            else:
-                absent.append(key)
+        absent: dict[str, None] = {}
         if request.condition:
             await self._settle(bucket, list(keys))
-            for key in keys:
+        for key in keys:
+            if request.condition:
                 self._check(bucket, key, request.condition)
-            deletes, absent = [Delete(0, bucket, key) for key in keys], []
+            # A key that may be in an unreadable segment is deleted too, so that it cannot return.
+            elif not (
+                await self._rebuilder.read_for(bucket, key) or self._catalog.find(bucket, key)
+            ):
+                absent[key] = None
+        deletes = [Delete(0, bucket, key) for key in keys if key not in absent]
         entry = Entry(records=deletes, urgency=DELETING, conditional=bool(request.condition))
         return Deleted(tuple(absent), await self._packer.write(entry) if deletes else ())
 

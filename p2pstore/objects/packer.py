@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import trio
 
@@ -29,6 +30,10 @@ from p2pstore.wire.spans import Span, merge_spans
 log = logging.getLogger(__name__)
 
 _WRITERS = 3
+_CROWD = 4
+# So many entries cost about as much as their segment, so a wait for more would gain little.
+_ENOUGH = 64
+_MAX_PATIENCE_SECONDS = 0.02
 # What packing may add to a record or bucket: a sequence number, an extent, and map headers.
 _RECORD_SLACK_BYTES = 64
 
@@ -69,6 +74,13 @@ class Entry:
         self.table_bytes = sum(map(table_cost, (*self.records, *self.buckets)))
 
 
+class _Company(NamedTuple):
+    """How many entries are expected to be queued, and by when."""
+
+    entries: int
+    deadline: float
+
+
 class Packer:
     def __init__(
         self,
@@ -93,6 +105,7 @@ class Packer:
         self._batches: dict[int, list[Entry]] = {}
         self._posted = tasks.Bell()
         self._gathering = False
+        self._company = _Company(0, -math.inf)
 
     @property
     def chunk_bytes(self) -> int:
@@ -147,6 +160,7 @@ class Packer:
         async with trio.open_nursery() as nursery:
             while True:
                 await self._posted.wait(math.inf)
+                await self._wait_for_company()
                 while self._queue and len(self._batches) < _WRITERS:
                     count, full = self._measure()
                     # While one part-filled segment is being written, the next goes on filling.
@@ -156,6 +170,15 @@ class Packer:
                     batch = [self._queue.popleft() for _ in range(count)]
                     self._batches[id(batch)] = batch
                     nursery.start_soon(self._write_batch, batch, full)
+
+    async def _wait_for_company(self) -> None:
+        """Writers whose segment has just been stored will probably be back at once.
+
+        Without a wait for them, those that are queued would always go in a segment of their own.
+        """
+        with trio.move_on_at(self._company.deadline):
+            while 0 < len(self._queue) < self._company.entries and not self._measure()[1]:
+                await self._posted.wait(math.inf)
 
     def _measure(self) -> tuple[int, bool]:
         """How many queued entries go into the next segment, and whether they fill it."""
@@ -176,6 +199,7 @@ class Packer:
 
     async def _write_batch(self, batch: list[Entry], full: bool) -> None:
         outcome: tuple[Unprotected, ...] | P2PStoreError
+        began = trio.current_time()
         try:
             try:
                 number, outcome = await self._write_segment(batch)
@@ -201,6 +225,11 @@ class Packer:
             entry.done.set()
         del self._batches[id(batch)]
         self._gathering &= full
+        if not full and len(batch) >= _CROWD:
+            now = trio.current_time()
+            patience = min(now - began, _MAX_PATIENCE_SECONDS)
+            expected = min(len(self._queue) + len(batch), _ENOUGH)
+            self._company = _Company(expected, now + patience)
         self._posted.ring()
         if any(entry.records or entry.dead for entry in batch):
             self.on_written()

@@ -23,7 +23,7 @@ class Value(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 def encode(value: object) -> bytes:
-    return msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,)))
+    return msgspec.msgpack.encode(value)
 
 
 def unpack(data: bytes | bytearray | memoryview) -> Any:
