@@ -9,6 +9,7 @@ from blake3 import blake3
 from p2pstore import names
 from p2pstore.client.listing import list_objects
 from p2pstore.client.session import Channel
+from p2pstore.client.transfer import put_attributes
 from p2pstore.errors import P2PStoreError
 from p2pstore.names import Address
 from p2pstore.wire import codec
@@ -20,7 +21,6 @@ from p2pstore.wire.messages.objects import (
     DeleteObjects,
     ObjectInfo,
     OpenObject,
-    PutObject,
 )
 
 
@@ -33,10 +33,7 @@ class Multipart:
     id: str
 
     async def begin(self, attributes: Attributes) -> None:
-        peer, bucket, key = self._marker
-        empty = blake3().digest()
-        put = PutObject(peer, bucket, key, 0, empty, attributes=attributes, must_exist=True)
-        self.channel.report((await self.channel.call(put)).unprotected)
+        await put_attributes(self.channel, Address(*self._marker), attributes, must_exist=True)
 
     async def attributes(self) -> Attributes:
         """Those that it began with. NotFoundError once it has ended."""

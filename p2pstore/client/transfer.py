@@ -105,6 +105,17 @@ async def upload(session: Channel, address: Address, source: Source, progress: P
     return Written((await send(session, address, hashed, describe, progress)).unprotected)
 
 
+async def put_attributes(
+    session: Channel, address: Address, attributes: Attributes, *, must_exist: bool = False
+) -> None:
+    """Store an object that has no content."""
+
+    def describe(put: PutObject) -> PutObject:
+        return codec.replace(put, attributes=attributes, must_exist=must_exist)
+
+    await send(session, address, source_of(b""), describe)
+
+
 async def send(
     session: Channel,
     address: Address,

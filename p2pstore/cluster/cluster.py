@@ -71,9 +71,10 @@ class Cluster:
         self.guests = Guests(mesh, index, self.reconciler)
         rows.on_lost_folds = self._on_lost_folds
         self.reconciler.on_adopted = self._on_found
-        self.reconciler.on_audited = self._on_audited
-        self.reconciler.can_release = self._is_settled
-        self.reconciler.knows_all_pieces = lambda: self._audited or self._reports.knows_own_pieces
+        hooks = self.reconciler.hooks
+        hooks.on_audited = self._on_audited
+        hooks.can_release = self._is_settled
+        hooks.knows_all_pieces = lambda: self._audited or self._reports.knows_own_pieces
         mesh.directory.on_restored = fence.renew
         mesh.has_folds_of = lambda peer: bool(index.row_limit(peer))
         mesh.reviewer.holds = self._holds

@@ -1,6 +1,7 @@
 """Keeps one neighbor's parity in step with this cluster's pieces."""
 
 from collections.abc import Awaitable, Callable, Collection
+from dataclasses import dataclass
 from functools import partial
 
 import trio
@@ -22,6 +23,18 @@ _CHECK_SECONDS = 60.0
 _TICKET_ATTEMPTS = 5
 
 
+@dataclass
+class Hooks:
+    """What couriers ask of the rest of their cluster, and what they tell it."""
+
+    adopt: Callable[[Piece], Awaitable[bool]]
+    is_dead: Callable[[Label], bool]
+    on_caught_up: Callable[[], None]
+    on_audited: Callable[[], None] = lambda: None
+    can_release: Callable[[], bool] = lambda: True
+    knows_all_pieces: Callable[[], bool] = lambda: True
+
+
 class Courier:
     """`delivering` holds the rows of puts in progress, which do their own folding."""
 
@@ -34,8 +47,7 @@ class Courier:
         agreement: Agreement,
         delivering: Collection[int],
         memory: tasks.Budget,
-        adopt: Callable[[Piece], Awaitable[bool]],
-        is_dead: Callable[[Label], bool],
+        hooks: Hooks,
     ) -> None:
         self.peer = agreement.peer
         self.agreement = agreement
@@ -43,16 +55,11 @@ class Courier:
         """Whether a closing agreement's last piece has been unfolded."""
         self.unreleased = index.piece_count() if agreement.closing else 0
         """About how many pieces are left until then."""
-        self.can_release: Callable[[], bool] = lambda: True
-        self.knows_all_pieces: Callable[[], bool] = lambda: True
         self._scope = trio.CancelScope()
         self.chore = Chore(_CHECK_SECONDS)
-        self.on_caught_up: Callable[[], None] = lambda: None
-        self.on_audited: Callable[[], None] = lambda: None
         self.strays: list[Piece] = []
         """What the neighbor holds of this cluster's, though this cluster has no such piece."""
-        self._adopt = adopt
-        self._is_dead = is_dead
+        self._hooks = hooks
         self._runtime = runtime
         self._mesh = mesh
         self._index = index
@@ -159,31 +166,31 @@ class Courier:
                     # Asked again, because it may have been unfolded and dropped since the list.
                     report = await self._mesh.links.call(self.peer, Survey(row))
                     for piece in report.manifest.pieces:
-                        if piece.id == piece_id and not await self._adopt(piece):
+                        if piece.id == piece_id and not await self._hooks.adopt(piece):
                             strays.append(piece)
             if not (self.agreement.closing or self._scope.cancel_called):
                 self._index.owed.audit(self.peer, range(first, first + _AUDIT_ROWS), held)
         self._audited, self.strays, self.released = token, strays, False
-        self.on_audited()
+        self._hooks.on_audited()
 
     async def _catch_up(self) -> None:
         await self._audit()
         page = partial(self._index.owed.pieces, self.peer, limit=64)
         await self._sweep.run(page, lambda piece: piece.row, self._resend)
-        if self.awaited and not self.is_behind and self.knows_all_pieces():
+        if self.awaited and not self.is_behind and self._hooks.knows_all_pieces():
             await self._list(0, 0, complete=True)
         for piece in list(self.strays):
-            if self._is_dead(piece.label):
+            if self._hooks.is_dead(piece.label):
                 await self.unfold(piece, None)
                 self.strays.remove(piece)
-        self.on_caught_up()
+        self._hooks.on_caught_up()
 
     async def _release(self) -> None:
         """Unfold every piece: also those that are not listed, of which a fold may be staged."""
         await self._audit()
         if self.released and not (await self._list(0, 0)).row_limit:
             return
-        if not self.can_release():
+        if not self._hooks.can_release():
             raise NotYetError(
                 f"the parity at {self.name} is needed until repairs and folds are done"
             )

@@ -8,7 +8,7 @@ from functools import partial
 
 import trio
 
-from p2pstore.cluster.courier import Courier
+from p2pstore.cluster.courier import Courier, Hooks
 from p2pstore.cluster.editor import Editor, NeedsRefoldError
 from p2pstore.cluster.index import RowIndex
 from p2pstore.cluster.reader import Reader
@@ -46,10 +46,8 @@ class Reconciler:
         self.delivering: set[int] = set()
         """The rows that puts are writing and folding now."""
         self.on_caught_up: Callable[[], None] = lambda: None
-        self.on_audited: Callable[[], None] = lambda: None
         self.on_adopted: Callable[[], None] = lambda: None
-        self.can_release: Callable[[], bool] = lambda: True
-        self.knows_all_pieces: Callable[[], bool] = lambda: True
+        self.hooks = Hooks(self._adopt, lambda label: repairer.is_dead(label), self._caught_up)
         self._runtime = runtime
         self._mesh = mesh
         self._roster = roster
@@ -177,10 +175,10 @@ class Reconciler:
             if courier.agreement != wanted.get(peer):
                 self.couriers.pop(peer).dismiss()
                 self._caught_up()
-                self.on_audited()
+                self.hooks.on_audited()
         for agreement in wanted.values():
             if agreement.peer not in self.couriers:
-                courier = self.couriers[agreement.peer] = Courier(
+                self.couriers[agreement.peer] = Courier(
                     self._runtime,
                     self._mesh,
                     self._index,
@@ -188,13 +186,8 @@ class Reconciler:
                     agreement,
                     self.delivering,
                     self._memory,
-                    self._adopt,
-                    lambda label: self._repairer.is_dead(label),
+                    self.hooks,
                 )
-                courier.on_caught_up = self._caught_up
-                courier.on_audited = lambda: self.on_audited()
-                courier.can_release = lambda: self.can_release()
-                courier.knows_all_pieces = lambda: self.knows_all_pieces()
                 self._hired.ring()
         self._enlisted = False
         with suppress(sqlite3.Error):  # The disk may be full. It is done before it is relied on.
@@ -220,7 +213,7 @@ class Reconciler:
         if self._lost_folds:
             self._lost_folds = False
             await tasks.gather(recall, self._mesh.agreements.active)
-            self.on_audited()
+            self.hooks.on_audited()
 
     async def _on_recheck(self, _request: Recheck, incoming: Incoming) -> Done:
         if courier := self.couriers.get(incoming.sender):

@@ -10,16 +10,15 @@ import os
 import re
 from dataclasses import dataclass
 
-from blake3 import blake3
-
 from p2pstore import names
 from p2pstore.client.listing import list_objects
 from p2pstore.client.session import Channel
+from p2pstore.client.transfer import put_attributes
 from p2pstore.errors import IncompleteError, InvalidError, NotFoundError
 from p2pstore.names import Address
 from p2pstore.wire import codec
 from p2pstore.wire.identity import derive
-from p2pstore.wire.messages.objects import Attributes, Grant, OpenObject, PutObject
+from p2pstore.wire.messages.objects import Attributes, Grant, OpenObject
 
 REGION = "p2pstore"
 """Any is accepted. For one of AWS's own, boto3 would presign with Signature Version 2."""
@@ -99,7 +98,6 @@ class Keys:
         return base64.b32encode(bytes.fromhex(self._issuer) + serial).decode()
 
     async def _store(self, key: AccessKey) -> AccessKey:
-        empty, attributes = blake3().digest(), Attributes(grant=key.grant)
-        put = PutObject(self._issuer, names.ACCESS_KEYS, key.id, 0, empty, attributes=attributes)
-        self._channel.report((await self._channel.call(put)).unprotected)
+        address = Address(self._issuer, names.ACCESS_KEYS, key.id)
+        await put_attributes(self._channel, address, Attributes(grant=key.grant))
         return key

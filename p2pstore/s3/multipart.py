@@ -15,7 +15,7 @@ from p2pstore.names import Address
 from p2pstore.s3 import checksums, metadata, xml
 from p2pstore.s3.call import Call
 from p2pstore.s3.errors import S3Error
-from p2pstore.s3.writing import store
+from p2pstore.s3.writing import store_body
 from p2pstore.wire import codec
 from p2pstore.wire.messages.objects import MAX_PARTS, Attributes, ObjectInfo, OpenObject
 
@@ -59,11 +59,8 @@ async def upload_part(call: Call) -> None:
     body = call.body(wanted or checksums.DEFAULT)
     if wanted not in (None, body.algorithm):
         raise S3Error("InvalidRequest", f"the upload began with {wanted}, not {body.algorithm}")
-    async with call.memory.transfer(body.size) as lean:
-        await store(call, address, body, lean=lean)
-    made = body.attributes
-    etag = "etag", metadata.quoted(made.md5.hex())
-    await call.respond.empty(200, [etag, *checksums.as_headers(made.checksum)[:1]])
+    etag, checksum, _ = await store_body(call, address, body)
+    await call.respond.empty(200, [etag, checksum])
 
 
 async def abort_upload(call: Call) -> None:

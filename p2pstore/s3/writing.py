@@ -42,14 +42,24 @@ async def store(
     return await transfer.send(call.channel, address, content.read, describe, lean=lean)
 
 
+async def store_body(
+    call: Call,
+    address: Address,
+    body: Content,
+    headers: tuple[tuple[str, str], ...] = (),
+    condition: Condition | None = None,
+) -> list[tuple[str, str]]:
+    """Returns the headers of the answer: the ETag, the checksum, and the checksum's type."""
+    async with call.memory.transfer(body.size) as lean:
+        await store(call, address, body, headers, condition, lean=lean)
+    made = body.attributes
+    return [("etag", metadata.quoted(made.md5.hex())), *checksums.as_headers(made.checksum)]
+
+
 async def put_object(call: Call) -> None:
     headers, body = call.target.headers, call.body()
     stored, condition = metadata.to_store(headers), metadata.write_condition(headers)
-    async with call.memory.transfer(body.size) as lean:
-        await store(call, call.address, body, stored, condition, lean=lean)
-    made = body.attributes
-    etag = "etag", metadata.quoted(made.md5.hex())
-    await call.respond.empty(200, [etag, *checksums.as_headers(made.checksum)])
+    await call.respond.empty(200, await store_body(call, call.address, body, stored, condition))
 
 
 async def delete_object(call: Call) -> None:
