@@ -121,10 +121,10 @@ def trust_the_disk(patch):
 @pytest.mark.parametrize(
     ("sabotage", "finding", "known"),
     [
-        (fold_twice, "differs from a fresh encoding", 3),
+        (fold_twice, "differs from a fresh encoding", 0),
         (write_in_place, "has a hole", 0),
         (drop_early, "a piece that was dropped", 1),
-        (trust_the_disk, "differs from a fresh encoding", 6),
+        (trust_the_disk, "differs from a fresh encoding", 5),
     ],
 )
 def test_each_broken_invariant_is_caught(monkeypatch, sabotage, finding, known):

@@ -8,8 +8,12 @@ import trio
 
 from p2pstore import ChangedError, IncompleteError, InvalidError, NotFoundError, UnreachableError
 from p2pstore.client.asynchronous import open_session
+from p2pstore.objects import packer
+from p2pstore.objects.records import KEY_MARK_BYTES, Note
 from p2pstore.objects.segment import data_capacity
 from p2pstore.runtime.system import system_runtime
+from p2pstore.runtime.tasks import gather
+from p2pstore.wire import codec
 from p2pstore.wire.messages import objects
 from tests.support import content
 from tests.support.grid import until
@@ -31,6 +35,38 @@ async def test_sizes_around_a_piece_survive_the_site(grid, long):
     assert part == content(2**20, 2**20)[CHUNK - 3 :][:10]
     with pytest.raises(UnreachableError, match="Only it can change its objects"):
         await grid["p2"].delete("p1:bucket/1")
+
+
+async def test_a_part_of_k_mebibytes_takes_one_piece_of_the_default_size(grid):
+    await grid.up("complete:3", k=2, r=2, delta=1, block_bytes=None)
+    await grid.sync()
+    index, data = grid.peers["p1"].cluster.index, content("part", 2 * 2**20)
+    before = index.piece_count()
+    await grid["p1"].put(f"bucket/{'k' * 1024}", data)
+    assert index.piece_count() == before + 1
+    assert await grid["p1"].get(f"bucket/{'k' * 1024}") == data
+
+
+async def test_writers_that_keep_coming_back_come_to_share_one_segment(grid, monkeypatch):
+    monkeypatch.setattr(packer, "_MAX_PATIENCE_SECONDS", 60)
+    await grid.up("complete:3", k=2, r=2, delta=1)
+    await grid.sync()
+    cluster, counts = grid.peers["p1"].cluster, []
+    store = cluster.store
+
+    async def slowly(label, *arguments, **options):
+        counts.append(len(codec.decode(label.note, Note).keys) // KEY_MARK_BYTES)
+        await trio.sleep(0.2)
+        return await store(label, *arguments, **options)
+
+    async def write(writer):
+        await until(lambda: writer < 8 or counts)  # The second eight miss the first segment.
+        for turn in range(4):
+            await grid["p1"].put(f"bucket/{writer}-{turn}", b"x")
+
+    monkeypatch.setattr(cluster, "store", slowly)
+    await gather(write, range(16))
+    assert max(counts) > 12
 
 
 async def test_a_table_larger_than_a_piece_spans_several(grid):

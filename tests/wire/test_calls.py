@@ -11,11 +11,13 @@ from hypothesis import strategies as st
 
 from p2pstore import NotFoundError, P2PStoreError, UnreachableError
 from p2pstore.errors import ProtocolError
+from p2pstore.runtime.tasks import gather
 from p2pstore.wire import control, frames, server
 from p2pstore.wire.caller import Caller
 from p2pstore.wire.frames import Call, Framer, Traffic
 from p2pstore.wire.request import Done, Request
 from p2pstore.wire.server import Loaded, Routes
+from tests.support import content
 
 
 class Echo(Request[Done]):
@@ -77,6 +79,22 @@ async def test_calls_share_a_connection_and_finish_in_any_order(line, mock_clock
     assert finished == [(1, {1}), (2, {2}), (3, {3})]
 
 
+async def test_a_burst_of_frames_of_every_size_keeps_each_reply_with_its_call(line):
+    caller, _ = line
+    sizes = [0, 1, 4000, 16 * 1024 - 60, 16 * 1024, 16 * 1024 + 1, 64 * 1024, 64 * 1024 + 1] * 12
+
+    async def call(number):
+        payload, room = content(number, sizes[number]), None
+        if number % 3:  # Of the right size, or else of one that must be left alone.
+            room = memoryview(bytearray(len(payload) + number % 3 - 1))
+        _, reply = await caller.exchange(Echo(), payload, room)
+        assert reply == payload
+        assert (reply is room) == bool(number % 3 == 1 and payload)
+        assert number % 3 != 2 or not any(room)
+
+    await gather(call, range(len(sizes)))
+
+
 @pytest.mark.parametrize(("calls", "size", "peak"), [(600, 0, frames.MAX_CALLS), (9, 8 << 20, 3)])
 async def test_a_flood_waits_for_room_and_none_of_it_is_lost(line, mock_clock, calls, size, peak):
     caller, echoer = line
@@ -112,7 +130,7 @@ class Trickle:
     def __init__(self, data=b"", ends=True):
         self.data, self.ends = bytearray(data), ends
 
-    async def send(self, data):
+    async def send(self, *parts):
         await trio.lowlevel.checkpoint()
 
     async def receive_into(self, buffer):
