@@ -1,6 +1,6 @@
 """Measures p2pstore on complete:5 with (8, 4, 2), and ISA-L, zfec and Tahoe-LAFS beside it.
 
-It runs on Linux, needs about six times --stream-mib of free disk and twenty times --large-mib of
+It runs on Linux, needs about six times --stream-mib of free disk and thirty times --large-mib of
 /dev/shm, and exits with 1 if a limit or a target is missed. Nothing else should be running.
 """
 

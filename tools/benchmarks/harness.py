@@ -19,6 +19,7 @@ from p2pstore import Client
 from p2pstore.lab.local import LocalNetwork
 
 MIB = 1 << 20
+RUNS = 3
 PEERS = [f"p{number}" for number in range(1, 6)]
 missed = []
 
@@ -108,9 +109,9 @@ def warm(size):
         pass
 
 
-def median_seconds(work, memory=0, runs=3):
+def median_seconds(work, memory=0):
     """`work` is given the number of the run, and needs so much `memory`."""
-    return statistics.median(warm(memory) or timed(work, number) for number in range(runs))
+    return statistics.median(warm(memory) or timed(work, number) for number in range(RUNS))
 
 
 def read_speed(read, expected):

@@ -3,7 +3,18 @@
 import os
 import time
 
-from harness import MIB, PEERS, network, peak_mib, report, timed, traffic, write_random
+from harness import (
+    MIB,
+    PEERS,
+    median_seconds,
+    network,
+    peak_mib,
+    report,
+    timed,
+    traffic,
+    warm,
+    write_random,
+)
 
 from p2pstore import Client
 
@@ -15,6 +26,7 @@ def in_bytes(scratch, size):
     def cost(count):
         write_random(source := scratch / "source", count, "growth")
         with network(scratch / "net") as net, Client(net / "p1") as client:
+            warm(5 * count)
             put = timed(client.put_file, "bench/file", source)
             get = timed(client.get_file, "bench/file", os.devnull)
             return put / count, get / count, max(peak_mib(net, name) for name in PEERS)
@@ -39,7 +51,7 @@ def in_peers(scratch, count):
             idle = (sum(traffic(net, names).values()) - before) / (time.monotonic() - began) / peers
             with Client(net / "p1") as client:
                 sent = client.status().traffic.sent_bytes
-                put = min(timed(client.put, f"bench/{number}", data) for number in range(3))
+                put = median_seconds(lambda n: client.put(f"bench/{n}", data), 5 * len(data))
                 sent = client.status().traffic.sent_bytes - sent
             report(f"  {peers} peers: an idle peer receives", idle, "B/s")
             return idle, put, sent, peak_mib(net, "p1")

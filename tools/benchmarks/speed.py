@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import tahoe
@@ -14,6 +15,7 @@ import trio
 from harness import (
     MIB,
     PEERS,
+    RUNS,
     disk_bytes,
     lose,
     median_seconds,
@@ -25,6 +27,7 @@ from harness import (
     s3_client,
     timed,
     traffic,
+    warm,
 )
 
 from p2pstore import Client, connect
@@ -41,8 +44,21 @@ def against(what, value, unit, whose, base, target):
     report(f"    against {whose}", value / base, "x", target=target)
 
 
-def put_speed(client, data, prefix="large"):
-    return len(data) / median_seconds(lambda n: client.put(f"bench/{prefix}-{n}", data)) / 1e6
+@contextmanager
+def processor_time(net, count, unit):
+    """Reports what p1 and its neighbors spend in the block, which shows what bounds a speed."""
+    processes = [LocalNetwork(net).process(name).find() for name in PEERS]
+    before = [sum(process.cpu_times()[:2]) for process in processes]
+    yield
+    spent = [sum(p.cpu_times()[:2]) - b for p, b in zip(processes, before, strict=True)]
+    report(f"  processor time for each {unit} below: the peer", 1000 * spent[0] / count, "ms")
+    report("    its four neighbors together", 1000 * sum(spent[1:]) / count, "ms")
+
+
+def put_speed(net, store, data):
+    """`store` is given the number of the run."""
+    with processor_time(net, RUNS * len(data) / 1e6, "MB"):
+        return len(data) / median_seconds(store, 5 * len(data)) / 1e6
 
 
 def idle(net, theirs):
@@ -76,8 +92,11 @@ def small_puts(net, client, theirs):
             await gather(lambda n: shared.put(f"many/{batch}-{n}", SMALL), range(3000), 64)
 
     base, whose = theirs.small_puts, "Tahoe's one at a time"
-    against("4 KiB puts, one at a time", 100 / median_seconds(one_by_one), "/s", whose, base, 10)
-    rate = 3000 / median_seconds(lambda batch: trio.run(at_once, batch))
+    with processor_time(net, RUNS * 100, "put"):
+        rate = 100 / median_seconds(one_by_one)
+    against("4 KiB puts, one at a time", rate, "/s", whose, base, 10)
+    with processor_time(net, RUNS * 3000, "put"):
+        rate = 3000 / median_seconds(lambda batch: trio.run(at_once, batch))
     against("4 KiB puts, 64 at once", rate, "/s", whose, base, 200)
     (tree := net.parent / "tree").mkdir()
     for number in range(10_000):
@@ -88,8 +107,8 @@ def small_puts(net, client, theirs):
 
 def through_s3(net, data, put, get):
     s3, native = s3_client(net / "p1"), "the Python client"
-    seconds = median_seconds(lambda n: s3.upload_fileobj(io.BytesIO(data), "bench", f"s3-{n}"))
-    against("put through S3, by boto3", len(data) / seconds / 1e6, "MB/s", native, put, 0.6)
+    speed = put_speed(net, lambda n: s3.upload_fileobj(io.BytesIO(data), "bench", f"s3-{n}"), data)
+    against("put through S3, by boto3", speed, "MB/s", native, put, 0.6)
     speed = read_speed(lambda: s3.get_object(Bucket="bench", Key="s3-0")["Body"].read(), data)
     against("get through S3", speed, "MB/s", native, get, 0.6)
 
@@ -116,23 +135,52 @@ def latencies(client, until):
     return statistics.quantiles(found, n=100)[-1]
 
 
+def restore_command(net):
+    return sys.executable, "-m", "p2pstore", "local", "restore", net, "p1"
+
+
 def rebuild(net, theirs):
-    """The probe reads at a neighbor, which is decoding and folding for the rebuilt site."""
-    restore = sys.executable, "-m", "p2pstore", "local", "restore", net, "p1"
-    seconds = timed(lambda: subprocess.run(restore, check=True, capture_output=True))
+    warm(disk_bytes(net))
+    seconds = timed(lambda: subprocess.run(restore_command(net), check=True, capture_output=True))
     with Client(net / "p1") as client:
         size = client.status().usage.piece_bytes
     against("rebuilding the site", size / seconds / 1e6, "MB/s", "Tahoe's get", theirs.get, 2)
-    with Client(net / "p2") as client:
-        client.put("probe/small", SMALL)
-        quiet = latencies(client, lambda found: len(found) == 2000)
-        lose(net, "p1")
-        with subprocess.Popen(restore, stdout=subprocess.DEVNULL) as running:
-            busy = latencies(client, lambda _: running.poll() is not None)
-    if running.returncode:
-        sys.exit("the second restore failed")
-    report("  99th percentile of small gets during a rebuild", 1000 * busy, "ms")
-    report("    against an idle network", busy / quiet, "x", 3)
+
+
+def pin(pid, cores):
+    for thread in os.listdir(f"/proc/{pid}/task"):
+        with suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), cores)
+
+
+def probe(net):
+    """It reads at a neighbor, which is decoding for the rebuilt site.
+
+    With cores in common, it also measures the scheduler. So the second time, the neighbor and its
+    client have one to themselves, as a site has its own machine.
+    """
+    cores = os.sched_getaffinity(0)
+    layouts = {"all on the same cores": (cores, cores)}
+    if len(cores) > 1:
+        layouts["the neighbor on its own core"] = {min(cores)}, cores - {min(cores)}
+    for layout, (own, others) in layouts.items():
+        for name in PEERS:
+            pin(LocalNetwork(net).process(name).find().pid, own if name == "p2" else others)
+        pin(os.getpid(), own)
+        with Client(net / "p2") as client:
+            client.put("probe/small", SMALL)
+            client.sync()
+            quiet = latencies(client, lambda found: len(found) == 3000)
+            lose(net, "p1")
+            warm(disk_bytes(net))
+            with subprocess.Popen(restore_command(net), stdout=subprocess.DEVNULL) as running:
+                pin(running.pid, others)
+                busy = latencies(client, lambda _: running.poll() is not None)
+        if running.returncode:
+            sys.exit("a restore failed")
+        report(f"  small gets in a rebuild, {layout}: p99", 1000 * busy, "ms")
+        report("    against an idle network", busy / quiet, "x", 3)
+    pin(os.getpid(), cores)
 
 
 def compare(scratch, size):
@@ -147,13 +195,11 @@ def measure(scratch, size, theirs):
     with network(scratch / "net", "--s3") as net:
         idle(net, theirs)
         with Client(net / "p1") as client, Client(net / "p2") as neighbor:
-            put = put_speed(client, data)
+            put = put_speed(net, lambda n: client.put(f"bench/large-{n}", data), data)
             against("put", put, "MB/s", "Tahoe", theirs.put, 5)
-            report(
-                "    bytes sent for each byte", sum(traffic(net, PEERS).values()) / 3 / size, "x"
-            )
-            written = sum(proc_number(net, name, "io", "wchar") for name in PEERS)
-            report("    bytes written for each byte, sockets included", written / 3 / size, "x")
+            sent, written = sum(traffic(net, PEERS).values()), disk_bytes(net)
+            report("    bytes sent between peers for each byte", sent / RUNS / size, "x")
+            report("    bytes written for each byte", written / RUNS / size, "x")
             get = read_speed(lambda: client.get("bench/large-0"), data)
             against("get", get, "MB/s", "Tahoe", theirs.get, 15)
             start_up(net)
@@ -171,6 +217,7 @@ def measure(scratch, size, theirs):
             against("get of a dead site's data", speed, "MB/s", "Tahoe's get", theirs.get, 2)
             small_range(net, neighbor, data, "site dead", PEERS[1:])
         rebuild(net, theirs)
+        probe(net)
     with network(scratch / "net") as net, Client(net / "p1") as client:
         small_puts(net, client, theirs)
 
@@ -185,15 +232,15 @@ def disk_speed(folder, size):
                 file.write(block)
             os.fsync(file.fileno())
 
-    return size / median_seconds(write) / 1e6
+    return size / median_seconds(write, size) / 1e6
 
 
 def on_disk(scratch, size):
     print(f"p2pstore, {size // MIB} MiB, on the real disk")
     data = os.urandom(size)
     with network(scratch / "net") as net, Client(net / "p1") as client:
-        put = put_speed(client, data)
-        factor = disk_bytes(net) / 3 / size
+        put = put_speed(net, lambda n: client.put(f"bench/large-{n}", data), data)
+        factor = disk_bytes(net) / RUNS / size
         raw = disk_speed(scratch, int(factor * size))
         report("  the disk's own fsynced write", raw, "MB/s")
         against(
