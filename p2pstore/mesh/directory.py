@@ -69,6 +69,7 @@ class Directory:
         self._cell = cell
         self._entries: dict[str, _Entry] = {}
         self._ring: list[str] = []
+        self._named: dict[str, list[str]] = {}
         self._listed_by: dict[str, set[str]] = {}
         self._departed: dict[str, Signed] = {}
         self._incarnations: dict[str, int] = {}
@@ -116,7 +117,7 @@ class Directory:
         return incarnation == self._incarnations[peer] and not self.departures.is_final(peer)
 
     def named(self, name: str) -> list[str]:
-        return [peer for peer, entry in self._entries.items() if entry.record.name == name]
+        return list(self._named.get(name, ()))
 
     def find(self, name: str) -> str:
         """The id of the peer with this name. An id stands for itself."""
@@ -307,6 +308,10 @@ class Directory:
         record, old = entry.record, self._entries.get(entry.record.id)
         if not old:
             insort(self._ring, record.id)
+        if not old or old.record.name != record.name:
+            if old:
+                self._named[old.record.name].remove(record.id)
+            self._named.setdefault(record.name, []).append(record.id)
         for agreement in old.record.agreements if old else ():
             self._listed_by[agreement.peer].discard(record.id)
         for agreement in record.agreements:

@@ -34,6 +34,7 @@ def main():
         "disk": (speed.on_disk, options.large_mib * MIB),
         "bytes": (scale.in_bytes, options.large_mib * MIB),
         "peers": (scale.in_peers, options.peers),
+        "directory": (scale.directory, 10_000),
         "stream": (limits.stream, options.stream_mib * MIB),
         "s3": (limits.s3_stream, options.stream_mib * MIB),
         "fill": (limits.even_fill, options.fill_mib * MIB),

@@ -1,8 +1,11 @@
 """Whether costs stay flat as the data and the network grow."""
 
 import os
+import sys
 import time
+import tracemalloc
 
+import trio
 from harness import (
     MIB,
     PEERS,
@@ -17,6 +20,13 @@ from harness import (
 )
 
 from p2pstore import Client
+from p2pstore.code.parameters import Parameters
+from p2pstore.mesh.directory import Directory, sign
+from p2pstore.mesh.terms import make_terms
+from p2pstore.runtime.cell import Cell
+from p2pstore.runtime.system import system_runtime
+from p2pstore.wire.identity import Identity
+from p2pstore.wire.messages.mesh import Agreement, PeerRecord
 
 FLAT = 1.5
 IDLE_SECONDS = 20
@@ -60,3 +70,34 @@ def in_peers(scratch, count):
     names = "an idle peer's traffic", "time for a put", "bytes sent for it", "the writer's memory"
     for name, small, large in zip(names, cost(5), cost(count), strict=True):
         report(f"  {name}", large / small, "x", FLAT)
+
+
+def directory(scratch, count):
+    """Every peer keeps a signed record of every other: the one cost that follows the network."""
+    runtime, secret = system_runtime(), os.urandom(32)
+    ids, terms = [os.urandom(8).hex() for _ in range(count)], make_terms(Parameters())
+
+    def peer(number):
+        others = (ids[(number + step) % count] for step in (-2, -1, 1, 2))
+        agreements = tuple(Agreement(other, b"\x0e\x0f", b"\x0e\x0f") for other in others)
+        address = f"site-{number}.example.org:7000"
+        record = PeerRecord(ids[number], f"site-{number}", 1, address, terms, agreements)
+        return Identity(secret, ids[number], os.urandom(32)), record
+
+    async def measure():
+        identity, own = peer(0)
+        cell = Cell(runtime, scratch / "directory")
+        others = [sign(*peer(number)) for number in range(1, count)]
+        await cell.store(Directory(identity, cell, own).pack(*others))
+        report("  its file", cell.path.stat().st_size / MIB, "MiB")
+        report("  loading and verifying it, at a start", timed(Directory, identity, cell, own), "s")
+        tracemalloc.start()
+        loaded = Directory(identity, cell, own)
+        report("  its memory", tracemalloc.get_traced_memory()[0] / MIB, "MiB")
+        tracemalloc.stop()
+        if len(loaded.records) != count:
+            sys.exit("the directory did not take every record")
+        report("  packing it, to be saved after a change", 1000 * timed(loaded.pack), "ms")
+
+    print(f"One peer's directory of {count} peers, each with four neighbors")
+    trio.run(measure)
