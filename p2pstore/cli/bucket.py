@@ -5,7 +5,7 @@ from typing import Annotated, cast
 
 import typer
 
-from p2pstore.cli.common import with_client
+from p2pstore.cli.running import with_client
 from p2pstore.wire.messages import objects
 
 app = typer.Typer(help="Make buckets, and choose where their data goes.", no_args_is_help=True)

@@ -11,8 +11,8 @@ import typer
 
 from p2pstore.cli import experiment_tables as tables
 from p2pstore.cli import output, suggestions
-from p2pstore.cli.common import Delta, Floor, Gamma, Json, K, Levels, R, listed
 from p2pstore.cli.experiment_run import Run
+from p2pstore.cli.options import Delta, Floor, Gamma, Json, K, Levels, R, listed
 from p2pstore.code.cycles import DEFAULT_FLOOR
 
 if TYPE_CHECKING:

@@ -1,7 +1,6 @@
 """What the experiments share: a place for the trials, and the forms of their results."""
 
 import json
-import signal
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from p2pstore.cli import output
+from p2pstore.cli.running import interruptible
 
 if TYPE_CHECKING:
     from p2pstore.lab.experiments.executors import Pool
@@ -50,7 +50,7 @@ class Run:
                     "warning",
                 )
         with (
-            _interruptible(),
+            interruptible(),
             output.progress_bar(self.name, in_bytes=False) as progress,
             executors.local_pool(workers, progress)
             if scheduler is None
@@ -94,27 +94,3 @@ class Run:
         show()
         output.say()
         output.say(f"Wrote {', '.join(map(str, files))}")
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Ctrl-C, SIGTERM and SIGHUP unwind the block. Further signals wait for it to clean up."""
-    stoppers = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
-    before = {s: h for s in stoppers if (h := signal.getsignal(s)) is not signal.SIG_IGN}
-    caught: list[int] = []
-
-    def interrupt(number: int, _: object) -> None:
-        caught.append(number)
-        if len(caught) == 1:
-            raise KeyboardInterrupt
-
-    for number in before:
-        signal.signal(number, interrupt)
-    try:
-        yield
-    except KeyboardInterrupt:
-        output.complain("interrupted")
-        raise typer.Exit(128 + (caught or [signal.SIGINT])[0]) from None
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

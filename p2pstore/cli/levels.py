@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from p2pstore.cli import output
-from p2pstore.cli.common import Floor, Gamma, Json, Timeout, home, run
+from p2pstore.cli.options import Floor, Gamma, Json, Timeout, home
+from p2pstore.cli.running import run
 from p2pstore.client.asynchronous import open_session
 from p2pstore.client.levels import Leveller, Levels
 from p2pstore.client.progress import STALL_SECONDS

@@ -1,4 +1,4 @@
-"""`local` and `demo`: networks on one machine."""
+"""`local`: networks on one machine."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeAlias
@@ -7,7 +7,7 @@ import typer
 from msgspec.structs import asdict
 
 from p2pstore.cli import output, suggestions
-from p2pstore.cli.common import (
+from p2pstore.cli.options import (
     BlockSize,
     Delta,
     Floor,
@@ -21,14 +21,13 @@ from p2pstore.cli.common import (
     ShareR,
     listed,
     neighbors_option,
-    run,
 )
+from p2pstore.cli.running import run
 from p2pstore.code.cycles import DEFAULT_FLOOR
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import InvalidError
 
 if TYPE_CHECKING:
-    from p2pstore.lab.demo import Event
     from p2pstore.lab.local import LocalNetwork
 
 app = typer.Typer(help="Run a network of peer processes on this machine.", no_args_is_help=True)
@@ -215,64 +214,3 @@ def split(
     output.report(
         as_json, {"name": new, "home": network.home(new)}, f"{new} has split off from {peer}."
     )
-
-
-def demo(
-    files: Annotated[
-        list[Path] | None,
-        typer.Argument(metavar="[FILE]...", help="By default, files of the Python installation."),
-    ] = None,
-    as_json: Json = False,
-) -> None:
-    """Store files, destroy a site, and read them back."""
-    from p2pstore.lab.demo import choose_files, run_demo
-
-    chosen = choose_files(files or [])
-    if as_json:
-        events: list[Event] = []
-        run(lambda: run_demo(chosen, events.append))
-        output.print_json(_summary(events))
-        return
-    run(lambda: run_demo(chosen, _show))
-    output.say()
-    output.say("Every file survived. The peers are stopped, and their folders removed.")
-
-
-def _summary(events: "list[Event]") -> dict[str, object]:
-    from p2pstore.lab.demo import Stored
-
-    summary: dict[str, object] = {}
-    reads, step = [], ""
-    for event in events:
-        if isinstance(event, str):
-            step = event
-        elif isinstance(event, Stored):
-            summary = {"files": [*map(vars, event.samples)], "shard_bytes": event.shard_bytes}
-        else:
-            found = {name: value for name, value in vars(event).items() if name != "samples"}
-            reads.append({"step": step, **found})
-    return summary | {"reads": reads}
-
-
-def _show(event: "Event") -> None:
-    from p2pstore.lab.demo import Stored
-
-    if isinstance(event, str):
-        output.say()
-        output.say(event)
-        return
-    files = output.counted(len(event.samples), "file")
-    total = sum(sample.size for sample in event.samples)
-    if isinstance(event, Stored):
-        output.say(
-            f"  stored {files}, {output.size(total)}, in {output.size(event.shard_bytes)} of shards"
-        )
-        rows = [(s.peer, output.size(s.size), s.path.name) for s in event.samples[:10]]
-        output.print_columns(rows + [("...", "", "")] * (len(event.samples) > 10), indent="    ")
-        return
-    methods = ", ".join(f"{count} {output.METHODS[m]}" for m, count in event.methods.items())
-    output.say(f"  read back {files}, {output.size(total)}: every SHA-256 matches")
-    output.say(f"  decoded: {methods}")
-    output.say(f"  crossed between sites: {event.crossed_bytes:,} bytes, gossip included")
-    for line in output.graph_lines(event.explanation, depth=1):
-        output.say(f"    {line}")

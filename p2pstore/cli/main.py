@@ -14,6 +14,7 @@ import typer
 from p2pstore.cli import (
     bucket,
     completion,
+    demo,
     experiment,
     levels,
     local,
@@ -66,7 +67,7 @@ def options(
 
 
 for _command in (
-    local.demo,
+    demo.demo,
     peer.init,
     peer.invite,
     peer.join,

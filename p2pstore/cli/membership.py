@@ -6,7 +6,8 @@ from typing import Annotated, TypeAlias
 import typer
 
 from p2pstore.cli import output, suggestions
-from p2pstore.cli.common import Json, ShareDelta, ShareK, ShareR, Timeout, home, with_client
+from p2pstore.cli.options import Json, ShareDelta, ShareK, ShareR, Timeout, home
+from p2pstore.cli.running import with_client
 from p2pstore.client.asynchronous import AsyncClient
 from p2pstore.client.progress import STALL_SECONDS
 from p2pstore.wire.messages.control import Status

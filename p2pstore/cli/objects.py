@@ -14,8 +14,9 @@ from typing import Annotated, TypeAlias
 
 import typer
 
-from p2pstore.cli import output, suggestions
-from p2pstore.cli.common import Json, with_client
+from p2pstore.cli import decoding, output, suggestions
+from p2pstore.cli.options import Json
+from p2pstore.cli.running import with_client
 from p2pstore.client.asynchronous import AsyncClient
 from p2pstore.client.transfer import Progress
 from p2pstore.client.trees import TreeResult
@@ -294,10 +295,10 @@ def explain(context: typer.Context, address: AddressArgument, as_json: Json = Fa
     elif explanation.method is None:
         output.say(f"{address} cannot be recovered now: {explanation.problem}")
     else:
-        output.say(f"{address} is read {output.METHODS[explanation.method]}.")
+        output.say(f"{address} is read {decoding.METHODS[explanation.method]}.")
         for method, count in explanation.pieces.items():
             output.say(f"  {method}: {output.counted(count, 'piece')}")
         if explanation.graph:
             output.say(f"Row {explanation.row}:")
-        for line in output.graph_lines(explanation):
+        for line in decoding.graph_lines(explanation):
             output.say(line)

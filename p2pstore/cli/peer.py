@@ -13,19 +13,8 @@ import typer
 from msgspec.structs import asdict
 
 from p2pstore.cli import output
-from p2pstore.cli.common import (
-    BlockSize,
-    Delta,
-    Json,
-    K,
-    Neighbors,
-    R,
-    home,
-    listed,
-    read_token,
-    run,
-    run_daemon,
-)
+from p2pstore.cli.options import BlockSize, Delta, Json, K, Neighbors, R, home, listed, read_token
+from p2pstore.cli.running import run, run_daemon
 from p2pstore.code.parameters import Parameters
 
 if TYPE_CHECKING:

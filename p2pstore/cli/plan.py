@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from p2pstore.cli import output, suggestions
-from p2pstore.cli.common import Delta, Floor, Gamma, Json, K, Levels, R
+from p2pstore.cli.options import Delta, Floor, Gamma, Json, K, Levels, R
 from p2pstore.code.cycles import DEFAULT_FLOOR
 from p2pstore.errors import InvalidError
 

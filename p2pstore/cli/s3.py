@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, TypeAlias, TypeVar
 import typer
 
 from p2pstore.cli import output
-from p2pstore.cli.common import Json, home, run
+from p2pstore.cli.options import Json, home
+from p2pstore.cli.running import run
 from p2pstore.wire.messages.objects import Grant
 
 if TYPE_CHECKING:

@@ -5,8 +5,9 @@ from typing import Annotated
 import typer
 
 from p2pstore.cli import output
-from p2pstore.cli.common import Json, with_client
+from p2pstore.cli.options import Json
 from p2pstore.cli.output import counted, size
+from p2pstore.cli.running import with_client
 from p2pstore.client.asynchronous import SYNC_SECONDS, AsyncClient
 from p2pstore.errors import P2PStoreError
 from p2pstore.wire.messages.control import Status

@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 from p2pstore.cli import output
-from p2pstore.cli.common import Json, home, read_token, run_daemon, with_client
+from p2pstore.cli.options import Json, home, read_token
 from p2pstore.cli.output import counted, size
+from p2pstore.cli.running import run_daemon, with_client
 from p2pstore.client.asynchronous import AsyncClient
 from p2pstore.errors import P2PStoreError
 

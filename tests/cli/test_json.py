@@ -11,7 +11,7 @@ import trio
 import typer
 from blake3 import blake3
 
-from p2pstore.cli import local, output
+from p2pstore.cli import demo, output
 from p2pstore.cli.main import app
 from p2pstore.client.asynchronous import open_session
 from p2pstore.lab.demo import Sample, Stored, Verified
@@ -120,7 +120,7 @@ def test_a_new_home_is_reported_and_a_plain_failure_prints_nothing(tmp_path):
 def test_the_demo_is_summed_up(capsys):
     samples = [Sample(Path("/a"), "p1", "0", 1, "ab")]
     verified = Verified(samples, Counter(graph=1), 7, Explanation(True, "graph"))
-    output.print_json(local._summary(["Starting", Stored(samples, 9), "Deleting", verified]))
+    output.print_json(demo._summary(["Starting", Stored(samples, 9), "Deleting", verified]))
     summary = json.loads(capsys.readouterr().out)
     [read] = summary["reads"]
     assert (summary["files"][0]["path"], summary["shard_bytes"]) == ("/a", 9)
