@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from enum import StrEnum, auto
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, get_args
@@ -12,12 +12,11 @@ import typer
 from p2pstore.cli import experiment_tables as tables
 from p2pstore.cli import output, suggestions
 from p2pstore.cli.experiment_run import Run
-from p2pstore.cli.options import Delta, Floor, Gamma, Json, K, Levels, R, listed
+from p2pstore.cli.options import Delta, Floor, Gamma, Json, K, Levels, R, listed, read_topology
 from p2pstore.code.cycles import DEFAULT_FLOOR
 
 if TYPE_CHECKING:
     from p2pstore.lab.experiments.churn.schedule import Kind
-    from p2pstore.lab.topology import Topology
 
 app = typer.Typer(no_args_is_help=True, help="Run seeded experiments: tables, CSV and plots.")
 
@@ -117,7 +116,7 @@ def durability(
     chosen: list[Any] = list(dict.fromkeys(listed(models) or ()))
     if not chosen or not {*chosen} <= {*known}:
         raise typer.BadParameter(f"give some of {', '.join(known)}", param_hint="--models")
-    loaded = _load(topology, k, r, delta, levels, floor, gamma)
+    loaded = read_topology(topology, k, r, delta, levels, floor, gamma)
     copies = copies or min(3, len(loaded.cooperation.peers))
     wanted = sweep.Sweep(
         loaded.cooperation, chosen, chances, trials, seed, burst, copies, confidence
@@ -191,7 +190,7 @@ def churn(
             "real processes run only here, where they can be stopped: use the simulator",
             param_hint="--scheduler",
         )
-    loaded = _load(topology, k, r, delta, levels, floor, gamma)
+    loaded = read_topology(topology, k, r, delta, levels, floor, gamma)
 
     def setup(seconds: float) -> churning.Setup:
         load = records.Load(seconds, objects, object_size, reads, patience)
@@ -255,7 +254,8 @@ def latency(
     """Recovery time and peers contacted against the number of erasures."""
     from p2pstore.lab.experiments import latency as timing
 
-    span, loaded = _span(delay), _load(topology, k, r, delta, levels, floor, gamma)
+    span = _span(delay)
+    loaded = read_topology(topology, k, r, delta, levels, floor, gamma)
     if neighbor_erasures is None:
         neighbor_erasures = f"0,{min(code.r for code in loaded.cooperation.peers.values())}"
     elsewhere = _numbers("--neighbor-erasures", neighbor_erasures, int, lambda n: n >= 0, "from 0")
@@ -296,20 +296,3 @@ def _span(text: str) -> tuple[float, float]:
             "give milliseconds from 0 to 2000, such as 20 or 10-50", param_hint="--delay"
         )
     return span
-
-
-def _load(
-    spec: str,
-    k: int | None,
-    r: int | None,
-    delta: int | None,
-    levels: int | None,
-    floor: int,
-    gamma: int,
-) -> "Topology":
-    from p2pstore.lab.topology import load_topology
-
-    loaded = load_topology(spec, k=k, r=r, delta=delta, levels=levels, floor=floor, gamma=gamma)
-    for note in loaded.notes:
-        output.complain(note, "note")
-    return replace(loaded, latency_ms=dict(loaded.latency_ms))  # A view cannot be pickled.

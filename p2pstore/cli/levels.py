@@ -53,7 +53,7 @@ def levels(
     for note in done.notes:
         output.complain(note, "note")
     if done.exposed:
-        names = ", ".join(done.exposed[:_MOST_NAMES]) + " and more" * (
-            len(done.exposed) > _MOST_NAMES
-        )
+        names = ", ".join(done.exposed[:_MOST_NAMES])
+        if len(done.exposed) > _MOST_NAMES:
+            names += " and more"
         output.complain(f"these would not survive the loss of their whole site: {names}", "warning")

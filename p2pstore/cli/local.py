@@ -21,6 +21,7 @@ from p2pstore.cli.options import (
     ShareR,
     listed,
     neighbors_option,
+    read_topology,
 )
 from p2pstore.cli.running import run
 from p2pstore.code.cycles import DEFAULT_FLOOR
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from p2pstore.lab.local import LocalNetwork
 
 app = typer.Typer(help="Run a network of peer processes on this machine.", no_args_is_help=True)
+
+_DEFAULT_TOPOLOGY = "complete:5"
 
 Folder: TypeAlias = Annotated[Path, typer.Argument(metavar="DIR", help="The network's folder.")]
 Peer: TypeAlias = Annotated[
@@ -55,7 +58,7 @@ def up(
         typer.Option(
             metavar="TOPOLOGY",
             help="A form or a file, as for plan.",
-            show_default="complete:5",
+            show_default=_DEFAULT_TOPOLOGY,
             autocompletion=suggestions.topologies,
         ),
     ] = None,
@@ -78,24 +81,13 @@ def up(
     network = _network(folder)
     wanted = None
     if topology is not None or not network.exists:
-        from p2pstore.lab.topology import load_topology
-
-        loaded = load_topology(
-            "complete:5" if topology is None else topology,
-            k=k,
-            r=r,
-            delta=delta,
-            levels=levels,
-            floor=floor,
-            gamma=gamma,
-        )
+        spec = _DEFAULT_TOPOLOGY if topology is None else topology
+        loaded = read_topology(spec, k, r, delta, levels, floor, gamma)
         wanted = Blueprint.of(loaded.cooperation, block_size, member_processes, levels)
-        for note in loaded.notes:
-            output.complain(note, "note")
     if wanted and not network.exists:
         network.create(wanted)
-    elif member_processes > network.blueprint.member_processes or not network.blueprint.agrees_with(
-        wanted, block_size, k=k, r=r, delta=delta
+    elif not network.blueprint.agrees_with(
+        wanted, block_size, member_processes, k=k, r=r, delta=delta
     ):
         raise InvalidError(
             f"{folder} holds a network with another topology or code: leave those options out to "

@@ -153,8 +153,8 @@ def _copy(
                 single.size += done
                 show(done, expected)
 
-            done = await work(client, progress)
-        return done if isinstance(done, TreeResult) else single
+            outcome = await work(client, progress)
+        return outcome if isinstance(outcome, TreeResult) else single
 
     result = with_client(context, summed, warnings)
     output.report(as_json, asdict(result) | {"warnings": warnings})

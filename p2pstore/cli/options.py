@@ -3,9 +3,14 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
+
+from p2pstore.cli import output
+
+if TYPE_CHECKING:
+    from p2pstore.lab.topology import Topology
 
 _MAX_TOKEN_CHARACTERS = 64 * 1024
 
@@ -78,3 +83,21 @@ def home(context: typer.Context) -> Path:
 
 def read_token(given: str) -> str:
     return sys.stdin.read(_MAX_TOKEN_CHARACTERS) if given == "-" else given
+
+
+def read_topology(
+    spec: str,
+    k: int | None,
+    r: int | None,
+    delta: int | None,
+    levels: int | None,
+    floor: int,
+    gamma: int,
+) -> "Topology":
+    """Prints the notes on what was left out."""
+    from p2pstore.lab.topology import load_topology
+
+    loaded = load_topology(spec, k=k, r=r, delta=delta, levels=levels, floor=floor, gamma=gamma)
+    for note in loaded.notes:
+        output.complain(note, "note")
+    return loaded

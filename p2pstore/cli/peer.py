@@ -53,12 +53,8 @@ def _spec(context: typer.Context) -> "PeerSpec":
     from p2pstore.peer.enrol import PeerSpec
 
     given = context.params
-    folder = home(context).resolve().name
-    default = socket.gethostname().partition(".")[0] if folder.lstrip(".") == "p2pstore" else folder
     return PeerSpec(
-        name=re.sub(r"[^\w-]+", "-", default)[:16].strip("-")
-        if given["name"] is None
-        else given["name"],
+        name=_default_name(home(context)) if given["name"] is None else given["name"],
         parameters=Parameters(**{x: given[x] for x in ("k", "r", "delta") if given[x] is not None}),
         block_bytes=given["block_size"],
         max_neighbors=given["max_neighbors"],
@@ -68,7 +64,15 @@ def _spec(context: typer.Context) -> "PeerSpec":
     )
 
 
-def _report_members(spec: "PeerSpec") -> None:
+def _default_name(path: Path) -> str:
+    """The home's name, or the host's if the home has the usual one."""
+    name = path.resolve().name
+    if name.lstrip(".") == "p2pstore":
+        name = socket.gethostname().partition(".")[0]
+    return re.sub(r"[^\w-]+", "-", name)[:16].strip("-")
+
+
+def _note_shared_disks(spec: "PeerSpec") -> None:
     devices = {m if m.startswith("tcp://") else os.stat(m).st_dev for m in spec.members}
     if len(devices) < spec.parameters.n:
         output.complain(
@@ -94,7 +98,7 @@ def init(
 
     spec = _spec(context)
     enrol.create(home(context), spec)
-    _report_members(spec)
+    _note_shared_disks(spec)
     output.report(
         as_json,
         {"name": spec.name, "home": home(context)},
@@ -134,7 +138,7 @@ def join(
     invitation = Invitation.parse(read_token(token))
     spec = _spec(context)
     joined = run(lambda: enrol.join(home(context), spec, invitation, listed(neighbors)))
-    _report_members(spec)
+    _note_shared_disks(spec)
     for problem in joined.problems:
         output.complain(problem, "warning")
     linked = ", ".join(joined.neighbors) or "none yet"

@@ -18,11 +18,10 @@ member = typer.Typer(help="Replace members, and run them as processes.", no_args
 def scrub(context: typer.Context, as_json: Json = False) -> None:
     """Check every shard now, and mend what is bad."""
     found = with_client(context, AsyncClient.scrub)
-    if as_json:
-        output.print_json(found)
-    else:
-        checked = f"{counted(found.rows, 'row')} ({size(found.size)})"
-        output.say(f"Checked {checked}, and mended {counted(found.mended, 'shard')}.")
+    checked = f"{counted(found.rows, 'row')} ({size(found.size)})"
+    output.report(
+        as_json, found, f"Checked {checked}, and mended {counted(found.mended, 'shard')}."
+    )
     if found.absent:
         absent = ", ".join(map(str, found.absent))
         output.complain(
@@ -37,11 +36,8 @@ def scrub(context: typer.Context, as_json: Json = False) -> None:
 def compact(context: typer.Context, as_json: Json = False) -> None:
     """Reclaim deleted space now."""
     done = with_client(context, AsyncClient.compact)
-    if as_json:
-        output.print_json(done)
-    else:
-        before, after = size(done.before.shard_bytes), size(done.after.shard_bytes)
-        output.say(f"Shards here took {before}, and now {after}.")
+    before, after = size(done.before.shard_bytes), size(done.after.shard_bytes)
+    output.report(as_json, done, f"Shards here took {before}, and now {after}.")
 
 
 @member.command()

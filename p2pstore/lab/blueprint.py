@@ -69,11 +69,17 @@ class Blueprint(msgspec.Struct, frozen=True):
         return changed
 
     def agrees_with(
-        self, wanted: "Blueprint | None", block_bytes: int | None, **code: int | None
+        self,
+        wanted: "Blueprint | None",
+        block_bytes: int | None,
+        member_processes: bool,
+        **code: int | None,
     ) -> bool:
         """Whether options given for a restart say nothing against what the network is."""
-        if block_bytes not in (None, self.block_bytes) or (
-            wanted and wanted.neighbors != self.neighbors
+        if (
+            block_bytes not in (None, self.block_bytes)
+            or (member_processes and not self.member_processes)
+            or (wanted and wanted.neighbors != self.neighbors)
         ):
             return False
         return all(

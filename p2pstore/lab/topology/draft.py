@@ -3,7 +3,6 @@
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
 
 from p2pstore.code.cooperation import Cooperation
 from p2pstore.code.cycles import Cycle
@@ -118,7 +117,7 @@ class Draft:
         pairs = sorted(sorted(place[name] for name in pair) for pair in self._links)
         return Topology(
             Cooperation(peers, ((names[a], names[b]) for a, b in pairs), self.cycles),
-            MappingProxyType(dict(self._latency_ms)),
+            dict(self._latency_ms),
             tuple(self._notes),
             facts["stored"],
             facts["disks"],
