@@ -49,19 +49,21 @@ def report(topology: Topology, suggestion: "Suggestion | None" = None) -> dict[s
 
 def notes(topology: Topology) -> list[str]:
     peers = topology.cooperation.peers
-    unlike = [name for name, disks in topology.disks.items() if disks != peers[name].n]
-    mismatch = [
-        f"k + r is not the number of disks at {len(unlike):,} of the peers: {name} has "
-        f"{topology.disks[name]} disks, and k + r = {peers[name].n}. Only --suggest uses `disks`."
-        for name in unlike[:1]
-    ]
+    found = list(topology.notes)
+    if unlike := [name for name, disks in topology.disks.items() if disks != peers[name].n]:
+        name = unlike[0]
+        found.append(
+            f"k + r is not the number of disks at {len(unlike):,} of the peers: {name} has "
+            f"{topology.disks[name]} disks, and k + r = {peers[name].n}. "
+            "Only --suggest uses `disks`."
+        )
     unstated = [name for name in peers if name not in topology.stored_bytes]
-    empty = [
-        f"No amount is given for {len(unstated):,} of the peers, such as {name}: they count as 0."
-        for name in unstated[:1]
-        if topology.stored_bytes
-    ]
-    return [*topology.notes, *mismatch, *empty]
+    if unstated and topology.stored_bytes:
+        found.append(
+            f"No amount is given for {len(unstated):,} of the peers, such as {unstated[0]}: "
+            "they count as 0."
+        )
+    return found
 
 
 def cycle_levels(cooperation: Cooperation, cycle: Cycle) -> dict[str, int]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology import load_facts
 from p2pstore.lab.topology.draft import Draft, Topology, check_size
-from p2pstore.lab.topology.facts import FACTS, by_peer, disk_count
-from p2pstore.lab.topology.values import located, shown, suggestion
+from p2pstore.lab.topology.facts import FACTS, by_peer, check_known, disk_count
+from p2pstore.lab.topology.values import located, shown
 
 _ALIKE = re.compile(r"\s*([0-9]{1,9})\s*[x×]\s*([0-9]{1,9})\s*", re.IGNORECASE)
 _BARE_NAME = re.compile(r"(?!\d+$)[\w.-]+")
@@ -47,8 +47,7 @@ def per_site(fact: str, spec: str, peers: Collection[str]) -> tuple[dict[str, in
         if not (values := given.stored_bytes if fact == "stored" else given.disks):
             raise InvalidError(f"the file has no `{fact}`: add a column with that heading")
         for name in values:
-            if name not in peers:
-                raise InvalidError(f"{shown(name)} is not a peer{suggestion(name, peers)}")
+            check_known(name, peers)
         return dict(values), [f"--{fact}: {note}" for note in given.notes]
 
 

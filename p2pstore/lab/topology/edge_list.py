@@ -41,11 +41,7 @@ def _check_shape(row: Row, layout: Layout, width: int) -> None:
             f"{row} does not name two peers: separate them as on the other lines, "
             "or start the line with #"
         )
-    if len(row.cells) > width:
-        raise InvalidError(
-            f"{row} has {len(row.cells)} fields, and at most {width} are expected: name every "
-            "column in a header, and quote a value that holds the separator"
-        )
+    row.check_width(width)
 
 
 def _attributes(row: Row) -> dict[str, object]:

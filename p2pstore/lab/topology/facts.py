@@ -1,9 +1,11 @@
-"""What a site has, as opposed to its code: the bytes that it stores, and its disks."""
+"""A site's facts, which are the bytes that it stores and its disks, and its other settings."""
 
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
 from decimal import Decimal
+from functools import partial
 
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.values import is_blank, located, shown, suggestion, whole_number
@@ -56,18 +58,30 @@ def disk_count(value: object) -> int:
 
 FACTS: dict[str, Callable[[object], int]] = {"stored": amount, "disks": disk_count}
 
+SETTINGS: dict[str, Callable[[object], int]] = {
+    **{letter: partial(whole_number, letter) for letter in ("k", "r", "delta")},
+    **FACTS,
+}
 
-def facts_in(attributes: Mapping[str, object]) -> dict[str, int]:
-    """`stored` and `disks` among the attributes of a node or a graph."""
+
+def settings_in(attributes: Mapping[str, object]) -> dict[str, int]:
+    """The code's parameters and the facts among the attributes of a node or a graph."""
     found: dict[str, int] = {}
     for attribute, value in attributes.items():
-        key = attribute.strip().casefold()
-        if key in FACTS and not is_blank(value):
-            with located(key):
-                number = FACTS[key](value)
-            if found.setdefault(key, number) != number:
-                raise InvalidError(f"{key} is given twice with different values: keep one")
+        key = attribute.strip().casefold().replace("δ", "delta")
+        if key not in SETTINGS or is_blank(value):
+            continue
+        # A complaint about a parameter names it already.
+        with located(key) if key in FACTS else nullcontext():
+            number = SETTINGS[key](value)
+        if found.setdefault(key, number) != number:
+            raise InvalidError(f"{key} is given twice with different values: keep one")
     return found
+
+
+def check_known(name: str, peers: Collection[str]) -> None:
+    if name not in peers:
+        raise InvalidError(f"{shown(name)} is not a peer{suggestion(name, peers)}")
 
 
 def by_peer(text: str, peers: Collection[str], read: Callable[[object], int]) -> dict[str, int]:
@@ -78,8 +92,8 @@ def by_peer(text: str, peers: Collection[str], read: Callable[[object], int]) ->
     for entry in filter(str.strip, re.split(separator, text)):
         spelling, named, value = entry.rpartition("=")
         name = unicodedata.normalize("NFC", spelling.strip()) if named else None
-        if name is not None and name not in peers:
-            raise InvalidError(f"{shown(name)} is not a peer{suggestion(name, peers)}")
+        if name is not None:
+            check_known(name, peers)
         if name in given:
             raise InvalidError(f"{name or 'a value without a name'} is given twice: keep one")
         given[name] = read(value)

@@ -12,13 +12,12 @@ import networkx
 
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.draft import Draft, check_size
-from p2pstore.lab.topology.facts import facts_in
+from p2pstore.lab.topology.facts import settings_in
 from p2pstore.lab.topology.values import (
     latency_in,
     latency_scale,
     located,
     name_text,
-    parameters_in,
     shown,
 )
 from p2pstore.names import check_peer_name
@@ -39,10 +38,10 @@ def _draft(
 ) -> Draft:
     draft = Draft()
     with located("the graph's defaults"):
-        draft.defaults = parameters_in(defaults) | facts_in(defaults)
+        draft.defaults = settings_in(defaults)
     for node, attributes in nodes:
         with located(f"peer {shown(node)}"):
-            own = parameters_in(attributes) | facts_in(attributes)
+            own = settings_in(attributes)
         draft.declare(node, own)
     for a, b, attributes in edges:
         with located(f"the link {shown(a)} - {shown(b)}"):

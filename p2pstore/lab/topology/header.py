@@ -9,10 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from p2pstore.errors import InvalidError
-from p2pstore.lab.topology.table import Row, Table, fits_spaces
+from p2pstore.lab.topology.table import MAX_TITLES, Row, Table, fits_spaces
 from p2pstore.lab.topology.values import is_quantity, latency_heading, latency_scale, located, words
-
-_MOST_ROWS_ABOVE_LINKS = 12
 
 _SOURCES = {"source", "src", "from", "origin", "start", "von", "quelle", "origen", "origine"}
 _TARGETS = {
@@ -44,13 +42,13 @@ class Layout:
 
 def find_layout(table: Table) -> Layout:
     rows = table.rows
-    for index, row in enumerate(rows[:_MOST_ROWS_ABOVE_LINKS]):
+    for index, row in enumerate(rows[:MAX_TITLES]):
         if layout := _under_header(row, rows[:index], rows[index + 1 :], table.spaced):
             return layout
     if layout := _under_caption(table):
         return layout
     start = 0
-    while start < min(len(rows) - 1, _MOST_ROWS_ABOVE_LINKS):
+    while start < min(len(rows) - 1, MAX_TITLES):
         if not _is_title(rows[start], rows[start + 1 :], table.spaced):
             break
         start += 1

@@ -10,12 +10,11 @@ from dataclasses import dataclass, field, replace
 
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.draft import Draft
-from p2pstore.lab.topology.facts import facts_in
+from p2pstore.lab.topology.facts import settings_in
 from p2pstore.lab.topology.header import heads_links
-from p2pstore.lab.topology.table import Row, Table
+from p2pstore.lab.topology.table import MAX_TITLES, Row, Table
 from p2pstore.lab.topology.values import located, shown, words
 
-_MOST_TITLES = 12
 _NAMES = ("site", "sites", "peer", "name", "node", "host", "location", "city", "id")
 _HEADINGS = {
     "disks": re.compile(r"((number|no|num|n) (of )?)?(disk|drive|member)(s|s? count)"),
@@ -39,7 +38,7 @@ class SiteList:
 
 def find_site_list(table: Table) -> SiteList | None:
     """None leaves the table to be read as an edge list."""
-    for index, row in enumerate(table.rows[:_MOST_TITLES]):
+    for index, row in enumerate(table.rows[:MAX_TITLES]):
         if heads_links(row):
             return None
         if found := _under_header(row, table.rows[:index], table.rows[index + 1 :], table.spaced):
@@ -72,7 +71,7 @@ def read_site_list(found: SiteList) -> Draft:
             cells = {key: row.cell(column) for key, column in found.columns.items()}
             for key, unit in found.units.items():
                 cells[key] += unit * cells[key][-1:].isdigit()
-            draft.declare(row.cell(found.name), facts_in(cells))
+            draft.declare(row.cell(found.name), settings_in(cells))
     return draft
 
 
@@ -84,11 +83,7 @@ def _check_row(row: Row, name: int, width: int) -> None:
             f"{row} is not a site with its figures: separate them as on the other lines, "
             "or start the line with #"
         )
-    if len(row.cells) > width:
-        raise InvalidError(
-            f"{row} has {len(row.cells)} fields, and at most {width} are expected: name every "
-            "column in a header, and quote a value that holds the separator"
-        )
+    row.check_width(width)
 
 
 def _under_header(row: Row, above: list[Row], below: list[Row], spaced: bool) -> SiteList | None:
@@ -126,9 +121,9 @@ def _under_header(row: Row, above: list[Row], below: list[Row], spaced: bool) ->
 def _without_header(table: Table) -> SiteList | None:
     """Names that never recur on the left, and figures on the right."""
     rows = [_without_equals(row) for row in table.rows]
-    start = next((i for i, row in enumerate(rows) if row.cell(1)[:1].isdigit()), _MOST_TITLES)
+    start = next((i for i, row in enumerate(rows) if row.cell(1)[:1].isdigit()), MAX_TITLES)
     titles, rows = rows[:start], rows[start:]
-    if start >= _MOST_TITLES or len(rows) < 2 or any(row.attributes for row in rows):
+    if start >= MAX_TITLES or len(rows) < 2 or any(row.attributes for row in rows):
         return None
     names = {row.cell(0) for row in rows}
     if any(name.isdigit() for name in names) or 2 * len(names) <= len(rows):

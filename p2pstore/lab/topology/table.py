@@ -1,4 +1,4 @@
-"""Cut the text of an edge list into rows of cells. What the cells mean is decided elsewhere."""
+"""Cut the text of a list into rows of cells. What the cells mean is decided elsewhere."""
 
 import csv
 import re
@@ -12,6 +12,7 @@ from p2pstore.lab.topology.values import is_quantity, is_unit, latency_scale, sh
 # Room for every link in both directions, and for blank lines and comments between them.
 MAX_LINES = 5 * MAX_LINKS
 MAX_LINE_CHARACTERS = 4096
+MAX_TITLES = 12
 
 _SAMPLE_LINES = 200
 _SEP_LINE = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)
@@ -35,6 +36,13 @@ class Row:
 
     def cell(self, column: int | None) -> str:
         return self.cells[column] if column is not None and column < len(self.cells) else ""
+
+    def check_width(self, width: int) -> None:
+        if len(self.cells) > width:
+            raise InvalidError(
+                f"{self} has {len(self.cells)} fields, and at most {width} are expected: name "
+                "every column in a header, and quote a value that holds the separator"
+            )
 
     def __str__(self) -> str:
         return shown(" ".join(filter(None, self.cells)))

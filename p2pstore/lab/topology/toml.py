@@ -7,19 +7,17 @@ from collections.abc import Callable, Mapping, Sequence
 from p2pstore.code.cycles import Cycle
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.draft import Draft
-from p2pstore.lab.topology.facts import FACTS, facts_in
+from p2pstore.lab.topology.facts import SETTINGS, settings_in
 from p2pstore.lab.topology.values import (
-    PARAMETERS,
     latency_ms,
     located,
-    parameters_in,
     shown,
     suggestion,
     whole_number,
 )
 
 _FILE_KEYS = ("defaults", "peers", "links", "cycles")
-_DEFAULT_KEYS = (*PARAMETERS, *FACTS)
+_DEFAULT_KEYS = tuple(SETTINGS)
 _PEER_KEYS = (*_DEFAULT_KEYS, "neighbors")
 _LINK_KEYS = ("source", "target", "latency_ms")
 _CYCLE_KEYS = ("between", "level", "levels", "gamma")
@@ -45,13 +43,13 @@ def read_toml(text: str) -> Draft:
     draft = Draft()
     with located("[defaults]"):
         defaults = _table(document.get("defaults", {}), _DEFAULT_KEYS)
-        draft.defaults = parameters_in(defaults) | facts_in(defaults)
+        draft.defaults = settings_in(defaults)
     neighbors = {}
     for name, value in _peers(document.get("peers", {})):
         with located(f"peer {shown(name)}"):
             own = _table(value, _PEER_KEYS)
-            listed, parameters = _list(own, "neighbors"), parameters_in(own) | facts_in(own)
-        neighbors[draft.declare(name, parameters)] = listed
+            listed, settings = _list(own, "neighbors"), settings_in(own)
+        neighbors[draft.declare(name, settings)] = listed
     peer = draft.declared if neighbors else draft.mention
     for name, others in neighbors.items():
         with located(f"the neighbors of {name}"):

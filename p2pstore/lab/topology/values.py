@@ -1,4 +1,4 @@
-"""Single values as people write them: names, parameters and latencies."""
+"""Single values as people write them: names, whole numbers and latencies."""
 
 import difflib
 import math
@@ -8,8 +8,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from p2pstore.errors import InvalidError
-
-PARAMETERS = ("k", "r", "delta")
 
 _MS_PER_UNIT = {
     unit: scale
@@ -75,19 +73,6 @@ def whole_number(what: str, value: object) -> int:
     if not (whole := re.fullmatch(r"([+-]?\d{1,9})([.,]0{1,2})?", text)):
         raise InvalidError(f"{what} is {shown(value)}: write a whole number below 256")
     return int(whole[1])
-
-
-def parameters_in(attributes: Mapping[str, object]) -> dict[str, int]:
-    """The k, r and delta among the attributes of a node or a graph."""
-    found: dict[str, int] = {}
-    for attribute, value in attributes.items():
-        key = attribute.strip().casefold().replace("δ", "delta")
-        if key not in PARAMETERS or is_blank(value):
-            continue
-        number = whole_number(key, value)
-        if found.setdefault(key, number) != number:
-            raise InvalidError(f"{key} is given twice with different values: keep one")
-    return found
 
 
 def is_unit(word: str) -> bool:
