@@ -22,7 +22,7 @@ from p2pstore.peer.invitation import Invitation
 from p2pstore.peer.settings import Settings
 from p2pstore.runtime import tasks
 from p2pstore.runtime.system import SystemDisk
-from p2pstore.wire.messages.control import Joined, Status
+from p2pstore.wire.messages.control import Joined
 
 _DEGRADED_SECONDS = 3.0
 
@@ -54,7 +54,7 @@ async def add(
 
 async def restore(
     network: LocalNetwork, name: str, *, wait: bool = True, progress: Progress = no_progress
-) -> Status:
+) -> None:
     """Run again after an interruption, it goes on."""
     home = network.process(name).home
     if not Home.exists(home):
@@ -66,7 +66,6 @@ async def restore(
     status = await network.start(name)
     if wait:
         await _settle(network, (name, *status.neighbors), progress)
-    return status
 
 
 async def split(
@@ -135,9 +134,10 @@ async def _forget_unless_made(network: LocalNetwork, name: str) -> None:
 
 def _invitation(network: LocalNetwork, preferred: Iterable[str]) -> Invitation:
     running = [name for name in network.running() if Home.exists(network.home(name))]
-    for name in (*(name for name in preferred if name in running), *running):
-        return enrol.invite(network.home(name))
-    raise UnreachableError(f"no peer of {network.folder} is running: `local up` first")
+    if not running:
+        raise UnreachableError(f"no peer of {network.folder} is running: `local up` first")
+    host = next((name for name in preferred if name in running), running[0])
+    return enrol.invite(network.home(host))
 
 
 async def _settle(network: LocalNetwork, peers: Iterable[str], progress: Progress) -> None:

@@ -3,7 +3,6 @@
 import hashlib
 import shutil
 import sysconfig
-import tempfile
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
@@ -16,7 +15,7 @@ import trio
 from p2pstore.client.asynchronous import AsyncClient, connect
 from p2pstore.errors import CorruptError, InvalidError
 from p2pstore.lab.blueprint import Blueprint
-from p2pstore.lab.local import LocalNetwork
+from p2pstore.lab.local import LocalNetwork, temporary_network
 from p2pstore.lab.topology import load_topology
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer
@@ -102,20 +101,14 @@ def _largest_first(files: list[Path]) -> list[Path]:
 
 
 async def run_demo(files: list[Path], report: Callable[[Event], None]) -> None:
-    with tempfile.TemporaryDirectory(prefix="p2pstore-demo-") as folder:
-        network = LocalNetwork(Path(folder))
-        network.create(Blueprint.of(load_topology("complete:5").cooperation))
-        try:
-            report("Starting five peers, each with 8 data and 4 parity disks (delta = 2)")
-            async with AsyncExitStack() as stack:
-                clients = {
-                    peer.name: await stack.enter_async_context(connect(network.home(peer.name)))
-                    for peer in await network.up()
-                }
-                await _Demo(network, clients, report).run(files)
-        finally:
-            with trio.CancelScope(shield=True):
-                await network.down(kill=True)
+    blueprint = Blueprint.of(load_topology("complete:5").cooperation)
+    async with temporary_network("demo", blueprint) as network, AsyncExitStack() as stack:
+        report("Starting five peers, each with 8 data and 4 parity disks (delta = 2)")
+        clients = {
+            peer.name: await stack.enter_async_context(connect(network.home(peer.name)))
+            for peer in await network.up()
+        }
+        await _Demo(network, clients, report).run(files)
 
 
 class _Demo:

@@ -1,7 +1,9 @@
 """A network of peer processes on one machine, formed the way that a real one is."""
 
 import shutil
-from contextlib import suppress
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -34,6 +36,9 @@ from p2pstore.wire import control
 from p2pstore.wire.messages.control import Join, Meet, Status
 
 _STARTING_AT_ONCE = 6
+_MEMBERS_AT_ONCE = 2
+_MEETING_AT_ONCE = 8
+_MEET_SECONDS = 5.0
 # No peer's name starts with a dot.
 _OWN_FOLDER = ".local"
 
@@ -154,15 +159,15 @@ class LocalNetwork:
             enlist(SystemDisk(), process.root, enrol.invite_member(self.home(name), member))
         status = await self._start_site(name, member)
         running = [other for other in self.running() if other != name]
-        await tasks.gather(lambda other: self._meet(other, status.address), running, 8)
+        await tasks.gather(
+            lambda other: self._meet(other, status.address), running, _MEETING_AT_ONCE
+        )
         return status
 
     def members(self, name: str) -> list[MemberProcess]:
         blueprint = self.blueprint
-        return [
-            self.member(name, i)
-            for i in range(blueprint.codes[name].n * blueprint.member_processes)
-        ]
+        count = blueprint.codes[name].n if blueprint.member_processes else 0
+        return [self.member(name, index) for index in range(count)]
 
     def _all_processes(self) -> list[Process]:
         return [
@@ -186,7 +191,7 @@ class LocalNetwork:
         if members or self.blueprint.s3:
             home = Home.load(disk, peer.home)
             places = list(home.settings.members)
-            addresses = await tasks.gather(MemberProcess.start, members.values(), 2)
+            addresses = await tasks.gather(MemberProcess.start, members.values(), _MEMBERS_AT_ONCE)
             for index, address in zip(members, addresses, strict=True):
                 places[index] = SCHEME + address
             s3 = home.settings.s3 or DEFAULT_LISTEN * self.blueprint.s3
@@ -232,13 +237,28 @@ class LocalNetwork:
     async def _introduce(self, peers: list[Status]) -> None:
         """Do now what gossip would do in a moment: the first learns from all, then tells all."""
         for _ in range(2):
-            await tasks.gather(lambda peer: self._meet(peer.name, peers[0].address), peers[1:], 8)
+            await tasks.gather(
+                lambda peer: self._meet(peer.name, peers[0].address), peers[1:], _MEETING_AT_ONCE
+            )
 
     async def _meet(self, name: str, address: str) -> None:
         # A peer that is dead or frozen is part of the experiment, not a failure of this command.
-        with trio.move_on_after(5), suppress(UnreachableError):
+        with trio.move_on_after(_MEET_SECONDS), suppress(UnreachableError):
             async with open_session(self.home(name)) as session:
                 await session.call(Meet(address))
 
     def _store(self, blueprint: Blueprint) -> None:
         replace_file(SystemDisk(), self._file, msgspec.json.format(msgspec.json.encode(blueprint)))
+
+
+@asynccontextmanager
+async def temporary_network(purpose: str, blueprint: Blueprint) -> AsyncIterator[LocalNetwork]:
+    """One that is yet to be started. No process or file of it outlives the block."""
+    with tempfile.TemporaryDirectory(prefix=f"p2pstore-{purpose}-") as folder:
+        network = LocalNetwork(Path(folder))
+        network.create(blueprint)
+        try:
+            yield network
+        finally:
+            with trio.CancelScope(shield=True):
+                await network.down(kill=True)

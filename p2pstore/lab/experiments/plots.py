@@ -131,10 +131,8 @@ def latency(points: Sequence[Point]) -> Figure:
     figure = Figure((12, 4.2), layout="constrained")
     time, peers, share = figure.subplots(1, 3, sharex=True)
     for position, (elsewhere, group) in enumerate(groupby(points, lambda p: p.neighbor_erasures)):
-        curve, (color, marker) = (
-            list(group),
-            _style(position + 2 if position % 2 == 0 else position),
-        )
+        curve = list(group)
+        color, marker = _style(position + 2 if position % 2 == 0 else position)
         x = [point.erasures for point in curve]
         label = f"a neighbor has lost {elsewhere}" if elsewhere else "neighbors intact"
         time.plot(x, _gaps([p.median_ms for p in curve]), color=color, marker=marker, label=label)

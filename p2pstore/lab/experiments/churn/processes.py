@@ -3,11 +3,9 @@
 import logging
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, suppress
-from pathlib import Path
 from typing import TypeVar
 
 import trio
@@ -18,7 +16,7 @@ from p2pstore.code.parameters import Parameters
 from p2pstore.errors import P2PStoreError
 from p2pstore.lab import changes
 from p2pstore.lab.blueprint import Blueprint
-from p2pstore.lab.local import LocalNetwork
+from p2pstore.lab.local import LocalNetwork, temporary_network
 from p2pstore.mesh.terms import MIN_BLOCK_BYTES
 from p2pstore.peer.home import Home
 from p2pstore.runtime import tasks
@@ -48,10 +46,8 @@ class ProcessBackend:
         """Bytes count where they arrive, since a peer that leaves takes its counter along."""
         with trio.move_on_after(_STATUS_SECONDS), suppress(P2PStoreError):
             async with self._reading[name], self.client(name) as client:
-                now, last = (
-                    (await client.status()).traffic.received_bytes,
-                    self._received.get(name, 0),
-                )
+                now = (await client.status()).traffic.received_bytes
+                last = self._received.get(name, 0)
                 self._bytes += now - last if now >= last else now
                 self._received[name] = now
 
@@ -87,15 +83,10 @@ def run(cooperation: Cooperation, story: Callable[[ProcessBackend], Awaitable[T]
     """Tell a story on a new network. No process or file outlives it, even after SIGTERM."""
 
     async def tell() -> T:
-        with tempfile.TemporaryDirectory(prefix="p2pstore-churn-") as folder:
-            network = LocalNetwork(Path(folder))
-            network.create(Blueprint.of(cooperation, MIN_BLOCK_BYTES))
-            try:
-                await network.up()
-                return await story(ProcessBackend(network))
-            finally:
-                with trio.CancelScope(shield=True):
-                    await network.down(kill=True)
+        blueprint = Blueprint.of(cooperation, MIN_BLOCK_BYTES)
+        async with temporary_network("churn", blueprint) as network:
+            await network.up()
+            return await story(ProcessBackend(network))
 
     async def tell_until_terminated() -> T:
         with trio.open_signal_receiver(signal.SIGTERM) as signals:
