@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, get_args
 
 import typer
 
+from p2pstore.cli import completers, output
 from p2pstore.cli import experiment_tables as tables
-from p2pstore.cli import output, suggestions
 from p2pstore.cli.experiment_run import Run
 from p2pstore.cli.options import Delta, Floor, Gamma, Json, K, Levels, R, listed, read_topology
 from p2pstore.code.cycles import DEFAULT_FLOOR
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, help="Run seeded experiments: tables, CSV and plots.")
 
 _DAY_SECONDS = 86_400
-_MOST_SIMULATIONS = 1000
+_MAX_SIMULATIONS = 1000
 _USUAL_RATES: "dict[Kind, float]" = {"join": 2, "leave": 2, "crash": 4, "split": 1}
 
 
@@ -58,7 +58,7 @@ Spec: TypeAlias = Annotated[
     typer.Argument(
         metavar="[TOPOLOGY]",
         help="A form or a file, as for `plan`.",
-        autocompletion=suggestions.topologies,
+        autocompletion=completers.topologies,
     ),
 ]
 Seed: TypeAlias = Annotated[int, typer.Option(min=0, help="The same seed gives the same results.")]
@@ -158,7 +158,7 @@ def churn(
     object_size: Annotated[int, typer.Option(metavar="BYTES", min=1, help="Of each.")] = 24_576,
     reads: Annotated[int, _number("A second, in the whole network.", 0, 1000)] = 5,
     delay: Delay = "10-50",
-    trials: Annotated[int, _number("Each on a new network.", 1, _MOST_SIMULATIONS)] = 1,
+    trials: Annotated[int, _number("Each on a new network.", 1, _MAX_SIMULATIONS)] = 1,
     k: K = None,
     r: R = None,
     delta: Delta = None,
@@ -236,7 +236,7 @@ def latency(
     ] = None,
     delay: Delay = "10-50",
     trials: Annotated[
-        int, _number("Each with another victim and other delays.", 1, _MOST_SIMULATIONS)
+        int, _number("Each with another victim and other delays.", 1, _MAX_SIMULATIONS)
     ] = 12,
     k: K = None,
     r: R = None,

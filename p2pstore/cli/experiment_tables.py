@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from p2pstore.lab.experiments.durability.sweep import Loss
     from p2pstore.lab.experiments.latency import Point
 
-_MOST_PROBLEMS = 5
+_MAX_PROBLEMS = 5
 
 
 def _shown(value: float | None, form: str) -> str:
@@ -67,12 +67,12 @@ def churn(trials: Sequence["Trial"]) -> None:
     output.say("Seconds from an event back to full protection, downtime included:")
     output.print_columns(rows)
     troubled = [outcome for outcome in outcomes if outcome.problem]
-    for o in troubled[:_MOST_PROBLEMS]:
+    for o in troubled[:_MAX_PROBLEMS]:
         output.say(
             f"Trial {o.trial}, {o.time_s:g} s, {o.event} {o.peer}".rstrip() + f": {o.problem}"
         )
-    if len(troubled) > _MOST_PROBLEMS:
-        output.say(f"The events' file has {len(troubled) - _MOST_PROBLEMS} more like these.")
+    if len(troubled) > _MAX_PROBLEMS:
+        output.say(f"The events' file has {len(troubled) - _MAX_PROBLEMS} more like these.")
 
 
 def latency(points: Sequence["Point"]) -> None:

@@ -12,7 +12,7 @@ from p2pstore.client.levels import Leveller, Levels
 from p2pstore.client.progress import STALL_SECONDS
 from p2pstore.code.cycles import DEFAULT_FLOOR
 
-_MOST_NAMES = 20
+_MAX_NAMES = 20
 
 
 def levels(
@@ -53,7 +53,7 @@ def levels(
     for note in done.notes:
         output.complain(note, "note")
     if done.exposed:
-        names = ", ".join(done.exposed[:_MOST_NAMES])
-        if len(done.exposed) > _MOST_NAMES:
+        names = ", ".join(done.exposed[:_MAX_NAMES])
+        if len(done.exposed) > _MAX_NAMES:
             names += " and more"
         output.complain(f"these would not survive the loss of their whole site: {names}", "warning")

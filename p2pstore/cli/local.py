@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, TypeAlias
 import typer
 from msgspec.structs import asdict
 
-from p2pstore.cli import output, suggestions
+from p2pstore.cli import completers, output
 from p2pstore.cli.options import (
     BlockSize,
     Delta,
@@ -37,7 +37,7 @@ _DEFAULT_TOPOLOGY = "complete:5"
 
 Folder: TypeAlias = Annotated[Path, typer.Argument(metavar="DIR", help="The network's folder.")]
 Peer: TypeAlias = Annotated[
-    str, typer.Argument(metavar="PEER", autocompletion=suggestions.local_peers)
+    str, typer.Argument(metavar="PEER", autocompletion=completers.local_peers)
 ]
 Member: TypeAlias = Annotated[
     int | None, typer.Option(metavar="INDEX", help="One of its member processes instead.")
@@ -59,7 +59,7 @@ def up(
             metavar="TOPOLOGY",
             help="A form or a file, as for plan.",
             show_default=_DEFAULT_TOPOLOGY,
-            autocompletion=suggestions.topologies,
+            autocompletion=completers.topologies,
         ),
     ] = None,
     k: K = None,
@@ -144,7 +144,7 @@ def start(folder: Folder, peer: Peer, member: Member = None) -> None:
 def add(
     folder: Folder,
     peer: Annotated[str, typer.Argument(metavar="PEER")],
-    neighbors: Annotated[str | None, neighbors_option(suggestions.local_neighbors)] = None,
+    neighbors: Annotated[str | None, neighbors_option(completers.local_neighbors)] = None,
     k: K = None,
     r: R = None,
     delta: Delta = None,

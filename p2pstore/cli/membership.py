@@ -5,14 +5,14 @@ from typing import Annotated, TypeAlias
 
 import typer
 
-from p2pstore.cli import output, suggestions
+from p2pstore.cli import completers, output
 from p2pstore.cli.options import Json, ShareDelta, ShareK, ShareR, Timeout, home
 from p2pstore.cli.running import with_client
 from p2pstore.client.asynchronous import AsyncClient
 from p2pstore.client.progress import STALL_SECONDS
 from p2pstore.wire.messages.control import Status
 
-Peer: TypeAlias = Annotated[str, typer.Argument(metavar="PEER", autocompletion=suggestions.peers)]
+Peer: TypeAlias = Annotated[str, typer.Argument(metavar="PEER", autocompletion=completers.peers)]
 
 
 def _report_neighbors(status: Status, as_json: bool) -> None:
@@ -65,7 +65,7 @@ def leave(
             metavar="PEER",
             help="Who inherits.",
             show_default="the neighbor with most room",
-            autocompletion=suggestions.peers,
+            autocompletion=completers.peers,
         ),
     ] = "",
     timeout: Timeout = STALL_SECONDS,
@@ -88,7 +88,7 @@ def evict(
         typer.Argument(
             metavar="PEER...",
             help="Name together those lost together.",
-            autocompletion=suggestions.peers,
+            autocompletion=completers.peers,
         ),
     ],
     give_up: Annotated[

@@ -14,7 +14,7 @@ from typing import Annotated, TypeAlias
 
 import typer
 
-from p2pstore.cli import decoding, output, suggestions
+from p2pstore.cli import completers, decoding, output
 from p2pstore.cli.options import Json
 from p2pstore.cli.running import with_client
 from p2pstore.client.asynchronous import AsyncClient
@@ -29,7 +29,7 @@ _MAX_PROBLEMS = 1000
 AddressArgument: TypeAlias = Annotated[
     str,
     typer.Argument(
-        metavar="ADDRESS", help="[PEER:]BUCKET/KEY", autocompletion=suggestions.addresses
+        metavar="ADDRESS", help="[PEER:]BUCKET/KEY", autocompletion=completers.addresses
     ),
 ]
 Recursive: TypeAlias = Annotated[
@@ -172,7 +172,7 @@ def ls(
         typer.Argument(
             metavar="[ADDRESS]",
             help="[PEER:][BUCKET[/PREFIX]]",
-            autocompletion=suggestions.addresses,
+            autocompletion=completers.addresses,
         ),
     ] = "",
     as_json: Json = False,

@@ -15,12 +15,12 @@ if TYPE_CHECKING:
 _MAX_TOKEN_CHARACTERS = 64 * 1024
 
 
-def neighbors_option(suggest: Callable[..., list[str]] | None = None) -> Any:
+def neighbors_option(completer: Callable[..., list[str]] | None = None) -> Any:
     return typer.Option(
         metavar="A,B",
         help="The peers to link to.",
         show_default="enough to survive site loss",
-        autocompletion=suggest,
+        autocompletion=completer,
     )
 
 

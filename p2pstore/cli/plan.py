@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from p2pstore.cli import output, suggestions
+from p2pstore.cli import completers, output
 from p2pstore.cli.options import Delta, Floor, Gamma, Json, K, Levels, R
 from p2pstore.code.cycles import DEFAULT_FLOOR
 from p2pstore.errors import InvalidError
@@ -30,7 +30,7 @@ def plan(
             help="A form such as complete:5, ring:8, ring:8:2, grid:4x3, random:20:4 or paper12, "
             "or a file: an edge list, GraphML, GML, node-link JSON or TOML. With --suggest, also "
             "sites and their disks: oslo=12,lyon=8,rome=12, or 5x12, or a CSV file of them.",
-            autocompletion=suggestions.topologies,
+            autocompletion=completers.topologies,
         ),
     ],
     k: K = None,

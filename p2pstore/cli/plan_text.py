@@ -20,9 +20,9 @@ from p2pstore.lab.topology.facts import amount_text
 if TYPE_CHECKING:
     from p2pstore.lab.planning.suggest import Suggestion
 
-_MOST_ROWS = 50
-_MOST_NAMES = 6
-_MOST_REMEDIES = 8
+_MAX_ROWS = 50
+_MAX_NAMES = 6
+_MAX_REMEDIES = 8
 _FEW_ROWS = 10
 _COLORS = {"survives": "green", "loses data": "red"}
 _WORDY = {"Peer", "Site loss", "Between", "And", "Matched", "Links to"}
@@ -78,7 +78,7 @@ def _table(grid: _Grid, encoding: str) -> Table:
 def _peers(cooperation: Cooperation) -> _Parts:
     """A row for each peer or, in a large network, for each set of peers with the same figures."""
     names = list(cooperation.peers)
-    if grouped := len(names) > _MOST_ROWS:
+    if grouped := len(names) > _MAX_ROWS:
         names.sort(key=lambda name: weakness.strength(cooperation, name))
     depth = max(len(cooperation.hierarchy(name)) for name in names)
     rows: dict[tuple[str, ...], list[str]] = defaultdict(list)
@@ -89,16 +89,16 @@ def _peers(cooperation: Cooperation) -> _Parts:
         blanks = ["-"] * (depth - len(hierarchy))
         rows["" if grouped else name, *map(str, figures), *blanks, verdict].append(name)
     headings = "Peer", "k", "r", "delta", "Neighbors", *(f"d{n}" for n in range(depth)), "Site loss"
-    yield [headings, *[(_some(alike), *row[1:]) for row, alike in rows.items()][:_MOST_ROWS]]
-    if len(rows) > _MOST_ROWS:
-        yield f"These are the weakest {_MOST_ROWS} of {len(rows):,} rows. --json has every peer."
+    yield [headings, *[(_some(alike), *row[1:]) for row, alike in rows.items()][:_MAX_ROWS]]
+    if len(rows) > _MAX_ROWS:
+        yield f"These are the weakest {_MAX_ROWS} of {len(rows):,} rows. --json has every peer."
     yield ""
 
 
 def _helpers(cooperation: Cooperation, with_links: bool) -> _Parts:
     top = 1 + max(len(cooperation.levels(name)) for name in cooperation.peers)
     levels = range(1 if with_links and cooperation.links else 2, top + 1)
-    if levels and len(cooperation.peers) <= _MOST_ROWS:
+    if levels and len(cooperation.peers) <= _MAX_ROWS:
         grid: _Grid = [["Peer", *(f"Level {n} partners" if n > 1 else "Links to" for n in levels)]]
         for name in cooperation.peers:
             grid.append([name, *(", ".join(cooperation.helpers(name, n)) or "-" for n in levels)])
@@ -108,7 +108,7 @@ def _helpers(cooperation: Cooperation, with_links: bool) -> _Parts:
 def _cycles(cooperation: Cooperation) -> _Parts:
     if not (cycles := cooperation.cycles):
         return
-    shown = cycles if len(cycles) <= _MOST_ROWS else cycles[:_FEW_ROWS]
+    shown = cycles if len(cycles) <= _MAX_ROWS else cycles[:_FEW_ROWS]
     grid: _Grid = [["Cycle", "Between", "And", "gamma", "Matched"]]
     for number, cycle in enumerate(shown, 1):
         levels = report.cycle_levels(cooperation, cycle)
@@ -130,7 +130,7 @@ def _stored(topology: Topology) -> _Parts:
     home = usage.at_home(topology.cooperation, stored)
     spread = usage.spread(topology.cooperation, stored)
     names = list(home.sites)
-    if len(names) > _MOST_ROWS:
+    if len(names) > _MAX_ROWS:
         names = sorted(names, key=lambda name: -home.sites[name].disk_bytes)[:_FEW_ROWS]
     grid: _Grid = [["Peer", "Stores", "On disks", "Fullest disk", "On disks if spread"]]
     for name in names:
@@ -169,8 +169,8 @@ def _summary(cooperation: Cooperation) -> Iterator[str]:
         f"{len(cooperation.peers):,} peers. To survive it, the deltas of a peer's neighbors"
         f"{gammas} must add up to its k:"
     )
-    yield from [f"  {_some(names)}: {text}." for text, names in exposed.items()][:_MOST_REMEDIES]
-    if len(exposed) > _MOST_REMEDIES:
+    yield from [f"  {_some(names)}: {text}." for text, names in exposed.items()][:_MAX_REMEDIES]
+    if len(exposed) > _MAX_REMEDIES:
         yield "  --json has the remedies for the others."
 
 
@@ -212,5 +212,5 @@ def _suggested(suggestion: "Suggestion", saved: Path | None) -> Iterator[str]:
 
 
 def _some(names: list[str]) -> str:
-    rest = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
+    rest = len(names) - _MAX_NAMES
+    return ", ".join(names[:_MAX_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")

@@ -20,7 +20,7 @@ from p2pstore.lab.planning.layout import layout
 from p2pstore.lab.planning.linking import graph_of
 from p2pstore.lab.planning.weakness import weakest
 
-_MOST_LABELS = 60
+_MAX_LABELS = 60
 _WEAKEST_LABELS = 6
 _LONGEST_LABEL = 20
 # Okabe and Ito's colors, which color-blind readers can tell apart. The shapes differ as well.
@@ -54,7 +54,7 @@ class _Picture:
         self._at: dict[str, complex] = dict(zip(names, points.tolist(), strict=True))
         self._hierarchy = {name: cooperation.hierarchy(name) for name in names}
         self._survives = {name: cooperation.survives_site_loss(name) for name in names}
-        self._labelled = len(names) <= _MOST_LABELS
+        self._labelled = len(names) <= _MAX_LABELS
         self._dot = 11.0 if self._labelled else max(2.0, min(9.0, 150 / math.sqrt(len(names))))
         last = weakest(cooperation)
         self._weakest = last if 2 * len(last) <= len(names) else []
@@ -190,7 +190,7 @@ class _Picture:
             ha=("right", "center", "left")[1 + round(away.real * 0.8)],
             va=("top", "center", "bottom")[1 + round(away.imag * 0.8)],
             multialignment="center",
-            fontsize=7 if 16 < len(self._at) <= _MOST_LABELS else 9,
+            fontsize=7 if 16 < len(self._at) <= _MAX_LABELS else 9,
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.8},
             zorder=4,
         )

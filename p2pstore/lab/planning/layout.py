@@ -16,7 +16,7 @@ from p2pstore.lab.planning.linking import Graph, components
 Points: TypeAlias = NDArray[np.complex128]
 
 _PIVOTS = 30
-_MOST_REFINED = 300
+_MAX_REFINED = 300
 _ROUNDS = 120
 
 
@@ -45,7 +45,7 @@ def _connected(graph: Sequence[Sequence[int]]) -> Points:
     if count < 3 or (count > 3 and sum(map(len, graph)) > 0.6 * count * (count - 1)):
         angles = math.pi / 2 * (count > 2) - math.tau * np.arange(count) / count
         return np.array(np.exp(1j * angles), np.complex128)
-    refined = count <= _MOST_REFINED
+    refined = count <= _MAX_REFINED
     hops = [_hops(graph, site) for site in range(count if refined else 1)]
     while len(hops) < _PIVOTS and not refined:
         hops.append(_hops(graph, int(np.min(hops, axis=0).argmax())))

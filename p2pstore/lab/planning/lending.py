@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 _Vector: TypeAlias = NDArray[Any]
 
 _STEPS = 1500
-_LEAST_STEPS = 40
+_MIN_STEPS = 40
 # Bounds the steps times the links, in very large networks.
 _WORK = 40_000_000
 
@@ -36,7 +36,7 @@ class Lending:
 
     def solve(self, effort: float = 1.0) -> tuple[list[int], int]:
         """Deltas that meet every need, and a Σδ below which none can. `most` must meet them."""
-        steps = max(_LEAST_STEPS, min(int(_STEPS * effort), _WORK // len(self._flat)))
+        steps = max(_MIN_STEPS, min(int(_STEPS * effort), _WORK // len(self._flat)))
         bound = least_lending(self._need.tolist(), int(self._sizes.max()) - 1)
         best = self._completed(np.zeros_like(self._need), self._most)
         if best.sum() > bound:

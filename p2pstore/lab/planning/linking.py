@@ -8,7 +8,7 @@ from typing import TypeAlias
 Link: TypeAlias = tuple[int, int]
 Graph: TypeAlias = list[set[int]]
 
-_MOST_OFFSETS = 200
+_MAX_OFFSETS = 200
 
 
 def graph_of(count: int, links: Iterable[Link]) -> Graph:
@@ -75,7 +75,7 @@ def sparse_rings(order: Sequence[int], max_links: int) -> list[Graph]:
 
     while options := [
         offset
-        for offset in range(1, min(count // 2, _MOST_OFFSETS) + 1)
+        for offset in range(1, min(count // 2, _MAX_OFFSETS) + 1)
         if offset not in offsets and len(steps(offset)) <= max_links
     ]:
         offsets.append(min(options, key=crowding))

@@ -9,7 +9,7 @@ from p2pstore.code.cycles import Cycle
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.facts import FACTS
-from p2pstore.lab.topology.values import located, name_text, shown, suggestion
+from p2pstore.lab.topology.values import did_you_mean, located, name_text, shown
 from p2pstore.names import check_peer_name
 
 MAX_PEERS = 10_000
@@ -83,7 +83,7 @@ class Draft:
         name = unicodedata.normalize("NFC", name_text(value))
         if name not in self._peers:
             raise InvalidError(
-                f"{shown(name)} is not among the file's peers{suggestion(name, self._peers)}: "
+                f"{shown(name)} is not among the file's peers{did_you_mean(name, self._peers)}: "
                 "list it, or correct the name"
             )
         return name

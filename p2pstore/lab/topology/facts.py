@@ -8,7 +8,7 @@ from decimal import Decimal
 from functools import partial
 
 from p2pstore.errors import InvalidError
-from p2pstore.lab.topology.values import is_blank, located, shown, suggestion, whole_number
+from p2pstore.lab.topology.values import did_you_mean, is_blank, located, shown, whole_number
 
 _PREFIXES = "kmgtpe"
 _NUMBER = r"\d{1,24}(?:[.,]\d{1,24})?(?:e[+-]?\d{1,2})?"
@@ -81,7 +81,7 @@ def settings_in(attributes: Mapping[str, object]) -> dict[str, int]:
 
 def check_known(name: str, peers: Collection[str]) -> None:
     if name not in peers:
-        raise InvalidError(f"{shown(name)} is not a peer{suggestion(name, peers)}")
+        raise InvalidError(f"{shown(name)} is not a peer{did_you_mean(name, peers)}")
 
 
 def by_peer(text: str, peers: Collection[str], read: Callable[[object], int]) -> dict[str, int]:

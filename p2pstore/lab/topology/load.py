@@ -17,7 +17,7 @@ from p2pstore.lab.topology.site_list import find_site_list, read_site_list
 from p2pstore.lab.topology.table import read_table
 from p2pstore.lab.topology.text import read_text
 from p2pstore.lab.topology.toml import read_toml
-from p2pstore.lab.topology.values import located, suggestion
+from p2pstore.lab.topology.values import did_you_mean, located
 
 _BY_SUFFIX: dict[str, Callable[[str], Draft]] = {
     ".graphml": read_graphml,
@@ -89,7 +89,7 @@ def _draft(spec: str, *, needs_links: bool = True) -> Draft:
     if form in builtin.FORMS:
         return builtin.build(spec)
     raise InvalidError(
-        f"no such file{suggestion(form, builtin.FORMS)}. Give a file or one of {builtin.USAGE}"
+        f"no such file{did_you_mean(form, builtin.FORMS)}. Give a file or one of {builtin.USAGE}"
     )
 
 

@@ -9,10 +9,10 @@ from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.draft import Draft
 from p2pstore.lab.topology.facts import SETTINGS, settings_in
 from p2pstore.lab.topology.values import (
+    did_you_mean,
     latency_ms,
     located,
     shown,
-    suggestion,
     whole_number,
 )
 
@@ -98,7 +98,7 @@ def _advice(key: str, value: object, keys: Sequence[str]) -> str:
         return ": put it under [defaults] or [peers.NAME]"
     if key in _FILE_KEYS:
         return ": move it above the first [table] of the file"
-    close = suggestion(_SYNONYMS.get(key, key), keys)
+    close = did_you_mean(_SYNONYMS.get(key, key), keys)
     if not close and isinstance(value, dict) and keys == _PEER_KEYS:
         return ': put a name with a dot in quotes, as in [peers."a.example"]'
     return f"{close}: the keys here are {', '.join(keys)}"

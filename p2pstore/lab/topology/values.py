@@ -44,7 +44,7 @@ def shown(value: object) -> str:
     return reprlib.repr(value)
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
     by_fold = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(word[:80].casefold(), by_fold, n=1)
     return f" (did you mean {by_fold[close[0]]!r}?)" if close else ""

@@ -10,7 +10,7 @@ import { counted, duration, printable, size } from "./words.js";
 const POLL_MS = 2000;
 const PATIENCE_MS = 6000;
 const LATE_SECONDS = 5;
-const MOST_ZOOM = 16;
+const MAX_ZOOM = 16;
 const ICON_COLORS = { good: "#1a8a4a", warn: "#d98a00", bad: "#d1242f" };
 
 const map = byId("map");
@@ -123,7 +123,7 @@ function redraw() {
   const drawn = clusters.length < peers ? `the nearest ${clusters.length} of ` : "";
   fill(byId("census"), `${drawn}${counted(peers, "peer")}${down ? `, ${down} down` : ""}`);
   byId("zoom-out").disabled = zoom === 1;
-  byId("zoom-in").disabled = zoom === MOST_ZOOM;
+  byId("zoom-in").disabled = zoom === MAX_ZOOM;
   map.classList.toggle("zoomed", zoom > 1);
   drawNetwork(map, view, { zoom, selected, used: explainer.used });
   showPeers(view, selected);

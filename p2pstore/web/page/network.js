@@ -5,8 +5,8 @@ import { conditions, isTroubled, judge, working } from "./health.js";
 import { layout } from "./layout.js";
 import { byName, shortened } from "./words.js";
 
-const MOST_RADIUS = 38;
-const LEAST_RADIUS = 3;
+const MAX_RADIUS = 38;
+const MIN_RADIUS = 3;
 // Below these radii there is no room for members, for every name, and for a count.
 const MEMBERS_RADIUS = 8;
 const NAME_RADIUS = 13;
@@ -64,7 +64,7 @@ export const pair = (a, b) => [a, b].sort().join("\n");
 
 /** The points in pixels, and the largest radius at which few rings touch. */
 function fitted(raw, width, height) {
-  let radius = MOST_RADIUS;
+  let radius = MAX_RADIUS;
   let points = [];
   for (let pass = 0; pass < 2; pass++) {
     const room = [width - 2 * Math.max(radius + 12, 30), height - 2 * (radius + 26)];
@@ -81,7 +81,7 @@ function fitted(raw, width, height) {
       Math.min(...points.map(([u, v], j) => (i === j ? Infinity : Math.hypot(x - u, y - v)))),
     );
     const gap = gaps.sort((a, b) => a - b)[Math.floor(gaps.length / 10)];
-    radius = Math.max(LEAST_RADIUS, Math.min(radius, Math.floor(gap * 0.33)));
+    radius = Math.max(MIN_RADIUS, Math.min(radius, Math.floor(gap * 0.33)));
   }
   return { points, radius };
 }

@@ -3,8 +3,8 @@
 import { byId, fill, html } from "./dom.js";
 import { counted, duration, printable, size } from "./words.js";
 
-const MOST_PROBLEMS = 6;
-const MOST_PIPS = 24;
+const MAX_PROBLEMS = 6;
+const MAX_PIPS = 24;
 
 const figure = (text, unit, tone = "") =>
   html("p", { class: "figure" }, html("strong", { class: tone }, text), " ", unit);
@@ -25,7 +25,7 @@ export function showTiles(view) {
 
 function showProblems(problems) {
   const items = problems.map((problem) => html("li", {}, printable(problem)));
-  const shown = items.length > MOST_PROBLEMS ? MOST_PROBLEMS - 1 : items.length;
+  const shown = items.length > MAX_PROBLEMS ? MAX_PROBLEMS - 1 : items.length;
   const card = byId("problems");
   const more = html("summary", {}, `and ${items.length - shown} more`);
   const open = card.querySelector("details")?.open ? { open: "" } : {};
@@ -53,7 +53,7 @@ function protection({ protection: now, hierarchy, members }) {
 
 function margin(how, now, most) {
   const tone = now < 0 ? "bad" : now < most ? "warn" : "good";
-  const count = Math.min(most, MOST_PIPS);
+  const count = Math.min(most, MAX_PIPS);
   const pips = Array.from({ length: count }, (_, i) =>
     html("i", { class: (i + 1) * most <= now * count ? "on" : "" }),
   );

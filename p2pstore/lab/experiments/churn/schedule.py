@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias, get_args
 
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import InvalidError
-from p2pstore.lab.topology.values import located, shown, suggestion
+from p2pstore.lab.topology.values import did_you_mean, located, shown
 
 Kind: TypeAlias = Literal["join", "leave", "crash", "split", "restore", "evict"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -17,7 +17,7 @@ OUTAGES: tuple[Kind, ...] = ("crash", "restore", "evict")
 
 MAX_EVENTS = 10_000
 MAX_SECONDS = 86_400
-_FEWEST_PEERS = 2
+_MIN_PEERS = 2
 
 
 @dataclass(frozen=True)
@@ -101,10 +101,10 @@ class _Roster:
 
     def _objection(self, kind: Kind, name: str) -> str:
         if name not in self._codes:
-            hint = suggestion(name, self._codes)
+            hint = did_you_mean(name, self._codes)
             return f"{shown(name)} is not in the network at that time{hint}: name a peer that is"
-        if kind in ("leave", "evict") and len(self._codes) <= _FEWEST_PEERS:
-            return f"at least {_FEWEST_PEERS} peers must stay: add a join before this"
+        if kind in ("leave", "evict") and len(self._codes) <= _MIN_PEERS:
+            return f"at least {_MIN_PEERS} peers must stay: add a join before this"
         if kind == "split":
             try:
                 _halves(self._codes[name])

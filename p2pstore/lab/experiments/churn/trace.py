@@ -11,11 +11,11 @@ from p2pstore.lab.experiments.churn.schedule import KINDS, MAX_EVENTS, MAX_SECON
 from p2pstore.lab.topology.table import Row, read_table
 from p2pstore.lab.topology.text import read_text
 from p2pstore.lab.topology.values import (
+    did_you_mean,
     has_decimal_comma,
     latency_ms,
     located,
     shown,
-    suggestion,
     words,
 )
 from p2pstore.names import check_peer_name
@@ -139,7 +139,7 @@ class _Layout:
         word = self._cell(row, "event")
         if (kind := next((k for k in KINDS if k == word.casefold()), None)) is None:
             raise InvalidError(
-                f"{shown(word)} is not an event{suggestion(word, KINDS)}: "
+                f"{shown(word)} is not an event{did_you_mean(word, KINDS)}: "
                 f"write one of {', '.join(KINDS)}"
             )
         peer, new = (unicodedata.normalize("NFC", self._cell(row, n)) for n in ("peer", "new"))

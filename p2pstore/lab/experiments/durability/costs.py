@@ -20,7 +20,7 @@ DAMAGES: tuple[Damage, ...] = get_args(Damage)
 # Blocks that cross between sites, and the blocks that they are for. None if the data is lost.
 _Traffic: TypeAlias = tuple[int, int] | None
 
-_MOST_SITES = 24
+_MAX_SITES = 24
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Cost:
 def costs(cooperation: Cooperation, copies: int) -> list[Cost]:
     """In a large network, of some sites that are evenly spaced."""
     members, names = Members(cooperation), list(cooperation.peers)
-    sites = range(0, len(names), -(-len(names) // _MOST_SITES))
+    sites = range(0, len(names), -(-len(names) // _MAX_SITES))
     written = int(members.k[sites].sum())
 
     def lost(damage: Damage) -> list[tuple[int, int]]:
