@@ -50,7 +50,8 @@ def interruptible() -> Iterator[None]:
         if len(caught) == 1:
             raise KeyboardInterrupt
 
-    before = {number: signal.signal(number, interrupt) for number in _stop_signals()}
+    heard = [number for number in _stop_signals() if signal.getsignal(number) is not signal.SIG_IGN]
+    before = {number: signal.signal(number, interrupt) for number in heard}
     try:
         yield
     except KeyboardInterrupt:
