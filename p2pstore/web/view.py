@@ -1,10 +1,10 @@
 """What the page is sent, as JSON. Every field is present, even at its default."""
 
 from collections.abc import Mapping
-from typing import Literal
 
 import msgspec
 
+from p2pstore.mesh.directory import State
 from p2pstore.web.distant import Answer
 from p2pstore.web.snapshot import Snapshot
 from p2pstore.wire import codec
@@ -21,7 +21,7 @@ class Cluster(msgspec.Struct, frozen=True):
     id: str
     name: str
     address: str
-    state: Literal["alive", "suspect", "dead"]
+    state: State
     k: int
     r: int
     margin: int | None

@@ -80,11 +80,8 @@ function levelled(points) {
   const mean = (of) => points.reduce((sum, point) => sum + of(point), 0) / points.length;
   const [cx, cy] = [mean(([x]) => x), mean(([, y]) => y)];
   const slant = mean(([x, y]) => 2 * (x - cx) * (y - cy));
-  const angle =
-    Math.atan2(
-      slant,
-      mean(([x, y]) => (x - cx) ** 2 - (y - cy) ** 2),
-    ) / 2;
+  const stretch = mean(([x, y]) => (x - cx) ** 2 - (y - cy) ** 2);
+  const angle = Math.atan2(slant, stretch) / 2;
   const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
   return points.map(([x, y]) => [x * cos + y * sin, y * cos - x * sin]);
 }

@@ -107,10 +107,8 @@ function setState(words, tone) {
   document.title = [words, view?.status.name, "p2pstore"].filter(Boolean).join(" · ");
   const disc = `<circle cx="8" cy="8" r="7" fill="${ICON_COLORS[tone] ?? "gray"}"/>`;
   const image = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16">${disc}</svg>`;
-  const [icon, href] = [
-    document.querySelector("link[rel=icon]"),
-    `data:image/svg+xml,${encodeURIComponent(image)}`,
-  ];
+  const icon = document.querySelector("link[rel=icon]");
+  const href = `data:image/svg+xml,${encodeURIComponent(image)}`;
   if (icon.href !== href) icon.href = href;
 }
 

@@ -87,6 +87,8 @@ function repairs({ status: { owed, members }, clusters, mended }, at) {
   const absent = clusters[0].members.filter((member) => member === "missing").length;
   const rebuilding = members.filter((member) => member.state === "rebuilding").length;
   const others = clusters.slice(1).filter((c) => c.repairs || c.members.includes("rebuilding"));
+  const who =
+    others.length > 3 ? counted(others.length, "peer") : others.map((c) => c.name).join(", ");
   return [
     figure(
       owed.repairs.toLocaleString("en"),
@@ -98,10 +100,7 @@ function repairs({ status: { owed, members }, clusters, mended }, at) {
     absent && note(`${counted(absent, "member")} must come back or be replaced`),
     note(`${counted(owed.folds, "fold")} and ${counted(owed.unfolds, "unfold")} owed`),
     mended && note(`${counted(mended, "shard")} rebuilt so far`),
-    others.length &&
-      note(
-        `Repairing too: ${others.length > 3 ? counted(others.length, "peer") : others.map((c) => c.name).join(", ")}`,
-      ),
+    others.length && note(`Repairing too: ${who}`),
     owed.reasons
       .slice(0, 3)
       .map((reason) => html("p", { class: "warn" }, `Waiting: ${printable(reason)}`)),
