@@ -17,25 +17,21 @@ def cycle(first, second, more=""):
 
 
 @pytest.fixture
-def saved(tmp_path):
-    def saved(*parts):
-        (tmp_path / "net.toml").write_text("".join(parts))
-        return str(tmp_path / "net.toml")
-
-    return saved
+def toml(saved):
+    return lambda *parts: saved("".join(parts), "net.toml")
 
 
-def test_cycles_give_their_peers_levels_and_partners(saved):
+def test_cycles_give_their_peers_levels_and_partners(toml):
     triangles = cycle("abc", "def", "level = 3\nlevels = { d = 2 }\ngamma = 2")
-    cooperation = load_topology(saved(NETWORK, cycle("ab", "gh"), triangles)).cooperation
+    cooperation = load_topology(toml(NETWORK, cycle("ab", "gh"), triangles)).cooperation
     assert cooperation.hierarchy("a") == (1, 7, 8, 10)
     assert cooperation.matrix_row("a") == {"b": 1, "c": 1, "g": 2, "h": 2, "e": 3, "f": 3}
     assert cooperation.cycles[1].levels == ((3, 3, 3), (2, 3, 3))
     assert cooperation.cycles[1].matching == (("a", "d"), ("b", "e"), ("c", "f"))
 
 
-def test_levels_caps_a_files_cycles_and_the_floor_guards_them(saved):
-    path = saved(NETWORK, cycle("ab", "gh"), cycle("ab", "de", "level = 3"))
+def test_levels_caps_a_files_cycles_and_the_floor_guards_them(toml):
+    path = toml(NETWORK, cycle("ab", "gh"), cycle("ab", "de", "level = 3"))
     capped = load_topology(path, levels=2)
     assert [str(each) for each in capped.cooperation.cycles] == ["a, b with g, h"]
     assert capped.notes == ("The file's cycles above level 2 are left out.",)
@@ -44,15 +40,15 @@ def test_levels_caps_a_files_cycles_and_the_floor_guards_them(saved):
         load_topology(path, floor=3)
 
 
-def test_cycles_can_stand_alone_for_a_running_network(saved):
-    assert load_cycles(saved(cycle("ab", "cd"))) == [Cycle((("a", "b"), ("c", "d")), ((2, 2),) * 2)]
+def test_cycles_can_stand_alone_for_a_running_network(toml):
+    assert load_cycles(toml(cycle("ab", "cd"))) == [Cycle((("a", "b"), ("c", "d")), ((2, 2),) * 2)]
     with pytest.raises(InvalidError, match="it has no"):
-        load_cycles(saved(NETWORK))
+        load_cycles(toml(NETWORK))
 
 
-def test_written_cycles_are_read_back(saved):
+def test_written_cycles_are_read_back(toml):
     paper = load_topology("paper12", k=10, r=6, delta=1, levels=3, gamma=2)
-    assert load_topology(saved(to_toml(paper))).cooperation.cycles == paper.cooperation.cycles
+    assert load_topology(toml(to_toml(paper))).cooperation.cycles == paper.cooperation.cycles
 
 
 @pytest.mark.parametrize(
@@ -76,6 +72,6 @@ def test_written_cycles_are_read_back(saved):
         ('[[cycles]]\nbetween = ["a", "b"]', "give its two sides"),
     ],
 )
-def test_a_cycle_that_does_not_fit_is_refused_with_the_condition(saved, cycles, message):
+def test_a_cycle_that_does_not_fit_is_refused_with_the_condition(toml, cycles, message):
     with pytest.raises(InvalidError, match=re.escape(message)):
-        load_topology(saved(NETWORK, cycles))
+        load_topology(toml(NETWORK, cycles))

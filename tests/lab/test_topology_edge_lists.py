@@ -5,12 +5,8 @@ from p2pstore.lab.topology import load_topology
 
 
 @pytest.fixture
-def load(tmp_path):
-    def load(text, name="net.txt"):
-        (tmp_path / name).write_text(text, encoding="utf-8")
-        return load_topology(str(tmp_path / name))
-
-    return load
+def load(saved):
+    return lambda text, name="net.txt": load_topology(saved(text, name))
 
 
 def links_of(topology):

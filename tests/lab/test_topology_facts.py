@@ -17,9 +17,8 @@ FILES = {
 
 
 @pytest.mark.parametrize("suffix", FILES)
-def test_files_say_what_sites_store_and_how_many_disks_they_have(tmp_path, suffix):
-    (path := tmp_path / f"net.{suffix}").write_text(FILES[suffix])
-    topology = load_topology(str(path))
+def test_files_say_what_sites_store_and_how_many_disks_they_have(saved, suffix):
+    topology = load_topology(saved(FILES[suffix], f"net.{suffix}"))
     assert topology.stored_bytes == {"a": 4 * 10**12}
     assert topology.disks == {"a": 9, "b": 6}
 
@@ -60,15 +59,6 @@ def test_a_decimal_comma_does_not_end_an_amount():
     }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def saved(text, name="sites.csv"):
-        (tmp_path / name).write_text(text, encoding="utf-8")
-        return str(tmp_path / name)
-
-    return saved
-
-
 @pytest.mark.parametrize(
     "text",
     [
@@ -80,17 +70,17 @@ def saved(tmp_path):
     ],
 )
 def test_a_list_of_sites_is_never_read_as_links(saved, text):
-    sites = load_facts(saved(text))
+    sites = load_facts(saved(text, "sites.csv"))
     assert sites.disks == {"oslo": 12, "lyon": 8}
     assert sites.stored_bytes == {"oslo": 45 * 10**11, "lyon": 5 * 10**11}
     assert not sites.cooperation.links
     with pytest.raises(InvalidError, match="lists sites, not links"):
-        load_topology(saved(text))
+        load_topology(saved(text, "sites.csv"))
 
 
 @pytest.mark.parametrize("text", ["a,12\nb,12", "Our sites\na 12\nb 12", "a = 12\nb=12"])
 def test_names_and_numbers_are_sites_and_disks(saved, text):
-    assert load_facts(saved(text)).disks == {"a": 12, "b": 12}
+    assert load_facts(saved(text, "sites.csv")).disks == {"a": 12, "b": 12}
 
 
 @pytest.mark.parametrize(
@@ -98,7 +88,7 @@ def test_names_and_numbers_are_sites_and_disks(saved, text):
     ["source,target\na,1\nb,1", "hub,1\nhub,2", "a,data\ndata,b", "from,to,disks\na,b,4\nb,c,4"],
 )
 def test_edge_lists_that_resemble_sites_stay_links(saved, text):
-    assert len(load_facts(saved(text)).cooperation.links) == 2
+    assert len(load_facts(saved(text, "sites.csv")).cooperation.links) == 2
 
 
 @pytest.mark.parametrize(
@@ -116,7 +106,7 @@ def test_edge_lists_that_resemble_sites_stay_links(saved, text):
 )
 def test_an_unclear_list_of_sites_is_refused_at_its_line(saved, text, message):
     with pytest.raises(InvalidError, match=message):
-        load_facts(saved(text))
+        load_facts(saved(text, "sites.csv"))
 
 
 def test_toml_that_is_copied_from_a_page_is_read_or_shown(saved):

@@ -62,19 +62,17 @@ NEIGHBORS = [("Zürich", ("007",)), ("007", ("Zürich", "1")), ("1", ("007",))]
 
 
 @pytest.fixture
-def load(tmp_path):
+def load(saved):
     def load(suffix, content, **arguments):
-        path = tmp_path / f"net.{suffix}"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_topology(str(path), **arguments)
+        return load_topology(saved(content, f"net.{suffix}"), **arguments)
 
     return load
 
 
-@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("saving", SAVED)
 @pytest.mark.parametrize("suffix", SAMPLES)
-def test_every_format_gives_the_same_network_however_it_was_saved(load, suffix, saved):
-    topology = load(suffix, SAVED[saved](SAMPLES[suffix]))
+def test_every_format_gives_the_same_network_however_it_was_saved(load, suffix, saving):
+    topology = load(suffix, SAVED[saving](SAMPLES[suffix]))
     assert list(topology.cooperation.neighbors.items()) == NEIGHBORS
     assert topology.latency_ms == {frozenset(("Zürich", "007")): 12.5}
 
