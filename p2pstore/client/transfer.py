@@ -225,10 +225,15 @@ async def download(
     return opened.info
 
 
+class _Result(BytesIO):
+    def __del__(self) -> None:
+        """BytesIO would complain of the views of it that a failed download's traceback holds."""
+
+
 async def download_bytes(session: Channel, address: Address, selection: Selection) -> bytes:
     """Large objects are received straight into the result, which BytesIO gives up with no copy."""
     opened, inline = await _open_range(session, address, selection)
-    whole, filled = BytesIO(bytes(len(selection.span(opened.info.size)))), 0
+    whole, filled = _Result(bytes(len(selection.span(opened.info.size)))), 0
     buffers.prefer_huge_pages(room := whole.getbuffer())
 
     async def keep(data: Buffer) -> None:

@@ -28,7 +28,7 @@ from p2pstore.wire.messages.objects import Unprotected
 from p2pstore.wire.request import Done
 from p2pstore.wire.server import Incoming, Routes
 
-_BACKGROUND_BYTES = 24 * 1024 * 1024
+_BACKGROUND_BYTES = 25 * 1024 * 1024
 
 
 class Reconciler:

@@ -41,7 +41,7 @@ class Repairer:
         self._index = index
         self._editor = editor
         self._reader = reader
-        self._supplying = tasks.Budget(16 * 1024 * 1024)
+        self._supplying = tasks.Budget(17 * 1024 * 1024)
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(GetCross, self._on_get_cross)

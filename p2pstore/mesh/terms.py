@@ -26,6 +26,8 @@ def make_terms(
     """A peer that names a block size insists on it. One that does not can take another's."""
     # A row of one cluster is coded in memory, and any part of it fits one frame.
     largest = 1 << (MAX_PAYLOAD_BYTES // parameters.n).bit_length() - 1
+    if parameters.n * DEFAULT_BLOCK_BYTES <= MAX_PAYLOAD_BYTES:
+        largest = max(largest, DEFAULT_BLOCK_BYTES)
     if block_bytes is None:
         blocks = min(DEFAULT_BLOCK_BYTES, largest), MIN_BLOCK_BYTES, largest
     elif MIN_BLOCK_BYTES <= block_bytes <= largest:

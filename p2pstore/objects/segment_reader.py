@@ -16,7 +16,7 @@ from p2pstore.runtime.seam import Buffer, Runtime
 from p2pstore.wire import codec
 from p2pstore.wire.manifest import Piece
 
-_CACHE_BYTES = 24 * 1024 * 1024
+_CACHE_BYTES = 25 * 1024 * 1024
 # Fetching this much more than was asked for is cheaper than a second request.
 _SLACK_BYTES = 4096
 

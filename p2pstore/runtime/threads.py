@@ -54,7 +54,7 @@ class Threads:
         batch = _Batch(len(jobs), trio.lowlevel.current_trio_token(), trio.lowlevel.current_task())
         first = not self._jobs
         self._jobs.extend([(job, batch) for job in jobs])
-        self._wake(max(waiting, first))
+        self._wake(min(len(jobs), waiting + 1) if waiting else first)
         if not self._watching:
             self._watching = True
             trio.lowlevel.spawn_system_task(self._watch)

@@ -31,7 +31,7 @@ _MAX_MESSAGE_CHARACTERS = 8192
 _BEAT_SECONDS = 1.0
 _SEND_SECONDS = 300.0
 _MAX_CALL_SECONDS = 7 * 24 * 3600.0
-_PAYLOAD_BUDGET_BYTES = 24 * 1024 * 1024
+_PAYLOAD_BUDGET_BYTES = 25 * 1024 * 1024
 
 Q = TypeVar("Q", bound=Request[Any])
 
@@ -182,7 +182,11 @@ class _Connection:
             return frames.encode(Failure(call.id, P2PStoreError.code, message))
 
     async def _send(self, frame: list[Buffer]) -> None:
-        """Frames that are ready together are sent together, by the task of the first."""
+        """Small frames that are ready together are sent together, by the task of the first."""
+        if len(frame) > 1:
+            async with self._sending:
+                await self._write(frame)
+            return
         first, sent = not self._outbox, self._outbox_sent
         self._outbox += frame
         if not first:
@@ -190,13 +194,14 @@ class _Connection:
             return
         async with self._sending:
             parts, self._outbox, self._outbox_sent = self._outbox, [], trio.Event()
-            with trio.move_on_after(
-                _SEND_SECONDS * max(1, sum(map(len, parts)) / frames.MAX_PAYLOAD_BYTES)
-            ):
-                await self._framer.send(parts)
-                sent.set()
-                return
-            raise TimeoutError("the caller stopped reading")
+            await self._write(parts)
+            sent.set()
+
+    async def _write(self, parts: list[Buffer]) -> None:
+        with trio.move_on_after(_SEND_SECONDS):
+            await self._framer.send(parts)
+            return
+        raise TimeoutError("the caller stopped reading")
 
     async def _beat(self) -> None:
         while True:

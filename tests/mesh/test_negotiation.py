@@ -91,3 +91,10 @@ async def test_an_answer_that_is_lost_is_asked_for_again_after_a_restart(grid):
     await until(lambda: agreement(grid, "b", "a").takes)
     assert agreement(grid, "b", "a").takes == agreement(grid, "a", "b").gives
     assert not (await grid["a"].put("bucket/key", b"x")).unprotected
+
+
+@pytest.mark.parametrize(("k", "r"), [(2, 2), (12, 6), (16, 4), (27, 4)])
+async def test_any_code_of_up_to_31_members_can_join_a_network_of_default_blocks(grid, k, r):
+    await grid.add(PeerSpec("a", SMALL))
+    joined = await grid.add(PeerSpec("b", Parameters(k, r, 1)), ["a"])
+    assert joined.neighbors == ("a",)

@@ -163,6 +163,12 @@ def test_every_request_and_reply_has_a_vector_that_shows_each_field():
         assert shown >= {field.encode_name for field in VALUES[name].fields}, name
 
 
+def test_no_value_can_get_a_longer_map_header_than_it_needs():
+    # msgspec sizes the header by a struct's fields, and not by those that it writes.
+    for name, value in VALUES.items():
+        assert len(value.fields) < 15 or sum(field.required for field in value.fields) >= 16, name
+
+
 def test_every_field_of_every_value_is_in_some_vector():
     shown = set()
 
