@@ -1,8 +1,7 @@
 """Runs the disks' I/O, so that a disk which hangs holds up nothing else."""
 
 import errno
-import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
 from functools import partial
 from typing import Any, Generic
@@ -12,15 +11,12 @@ import trio
 from p2pstore.errors import P2PStoreError
 from p2pstore.member.base import FullError, MemberError
 from p2pstore.runtime import tasks
-from p2pstore.runtime.seam import Pool, T
+from p2pstore.runtime.seam import Habit, Pool, T
 
 READ_SECONDS = 20.0
 WRITE_SECONDS = 60.0
 _JOBS_AT_ONCE = 8
 _POLL_SECONDS = 0.01
-# Waiting for less than this costs less than another thread would.
-_BRIEF_SECONDS = 100e-6
-_WAITS_IN_A_ROW = 16
 
 
 class Job(Generic[T]):
@@ -43,12 +39,10 @@ class Job(Generic[T]):
     def __call__(self) -> None:
         self.started = True
         work, self._work = self._work, None
-        began = _waited()
         try:
             if self.abandoned or not work:
                 raise MemberError("hung")
             self._result = work()
-            self.worker.note_wait(self, _waited() - began)
         except BaseException as error:
             self._error = error
         self.finished = True
@@ -74,11 +68,6 @@ class Job(Generic[T]):
         return self.result()
 
 
-def _waited() -> float:
-    """A clock that runs while this thread does not."""
-    return time.perf_counter() - time.thread_time()
-
-
 class Worker:
     """Admits one disk's jobs, and refuses them all while any is overdue.
 
@@ -92,8 +81,8 @@ class Worker:
         """Those whose callers were cancelled still hold threads, so they count too."""
         self._turn = trio.StrictFIFOLock()
         self._freed = tasks.Bell()
-        self._waited: Counter[float] = Counter()
-        """How many jobs in a row had to wait. Their time limits tell reads from writes."""
+        self.habits: defaultdict[float, Habit] = defaultdict(Habit)
+        """By time limit, which tells reads from writes."""
 
     def job(self, work: Callable[[], T], seconds: float) -> Job[T]:
         return Job(self, work, seconds)
@@ -118,13 +107,6 @@ class Worker:
             self._jobs.remove(job)
         self._freed.ring()
 
-    def note_wait(self, job: Job[Any], seconds: float) -> None:
-        self._waited[job.seconds] = self._waited[job.seconds] + 1 if seconds > _BRIEF_SECONDS else 0
-
-    def will_wait(self, job: Job[Any]) -> bool:
-        """A busy processor makes some jobs wait, but only a device makes them all."""
-        return self._waited[job.seconds] >= _WAITS_IN_A_ROW
-
     def _admit(self, job: Job[Any], now: float) -> bool:
         if self._jobs:
             self._jobs = [other for other in self._jobs if not other.finished]
@@ -139,7 +121,7 @@ async def _run(jobs: Sequence[Job[Any]]) -> None:
     """They have been admitted, and have one deadline."""
     try:
         with trio.move_on_at(jobs[0].deadline):
-            await jobs[0].worker.pool(jobs, sum(job.worker.will_wait(job) for job in jobs))
+            await jobs[0].worker.pool(jobs, [job.worker.habits[job.seconds] for job in jobs])
     finally:
         for job in jobs:
             job.worker.dismiss(job)

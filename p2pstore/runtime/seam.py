@@ -111,11 +111,19 @@ class Network(Protocol):
     async def dial(self, address: str) -> Stream: ...
 
 
-class Pool(Protocol):
-    async def __call__(self, jobs: Sequence[Callable[[], None]], waiting: int = 0, /) -> None:
-        """Run blocking `jobs` aside, in any order. None of them may raise.
+@dataclass
+class Habit:
+    """What a pool has learnt of one kind of job, such as the writes to one disk."""
 
-        So many of them are expected to be `waiting` for a device, and not to use the processor.
+    waits_in_a_row: int = 0
+
+
+class Pool(Protocol):
+    async def __call__(
+        self, jobs: Sequence[Callable[[], None]], habits: Sequence[Habit] = (), /
+    ) -> None:
+        """Run blocking `jobs` aside, in any order. None may raise. Each may have a habit.
+
         When cancelled, return at once. The jobs may still run.
         """
 

@@ -6,18 +6,31 @@ they are known to wait for a device. Others join in when one stalls: a disk is s
 """
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import trio
+
+from p2pstore.runtime.seam import Habit
 
 # Enough that threads stuck on hung disks leave room for the healthy ones.
 MAX_THREADS = 1024
 _TICK_SECONDS = 0.005
 _QUICK_JOBS_PER_TICK = 2
 _IDLE_SECONDS = 10.0
+# Waiting for less than this costs less than another thread would.
+_BRIEF_SECONDS = 100e-6
+# A busy processor makes some jobs wait, but only a device makes them all.
+_WAITS_IN_A_ROW = 16
+
+
+def _waited() -> float:
+    """A clock that runs while this thread does not."""
+    return time.perf_counter() - time.thread_time()
 
 
 @dataclass
@@ -39,7 +52,7 @@ class Threads:
     """The `Pool` of a real machine, for the tasks of one trio run at a time."""
 
     def __init__(self) -> None:
-        self._jobs: deque[tuple[Callable[[], None], _Batch]] = deque()
+        self._jobs: deque[tuple[Callable[[], None], Habit | None, _Batch]] = deque()
         self._idle: list[threading.Lock] = []
         self._count = 0
         self._lock = threading.Lock()
@@ -47,13 +60,16 @@ class Threads:
         self._begun = 0
         self._watching = False
 
-    async def __call__(self, jobs: Sequence[Callable[[], None]], waiting: int = 0, /) -> None:
+    async def __call__(
+        self, jobs: Sequence[Callable[[], None]], habits: Sequence[Habit] = (), /
+    ) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
         if not jobs:
             return
         batch = _Batch(len(jobs), trio.lowlevel.current_trio_token(), trio.lowlevel.current_task())
         first = not self._jobs
-        self._jobs.extend([(job, batch) for job in jobs])
+        self._jobs.extend([(job, habit, batch) for job, habit in zip_longest(jobs, habits)])
+        waiting = sum(habit.waits_in_a_row >= _WAITS_IN_A_ROW for habit in habits)
         self._wake(min(len(jobs), waiting + 1) if waiting else first)
         if not self._watching:
             self._watching = True
@@ -100,11 +116,15 @@ class Threads:
 
     def _take_one(self) -> bool:
         try:
-            job, batch = self._jobs.popleft()
+            job, habit, batch = self._jobs.popleft()
         except IndexError:
             return False
         self._begun += 1
+        began = _waited()
         job()
+        if habit:
+            brief = _waited() - began < _BRIEF_SECONDS
+            habit.waits_in_a_row = 0 if brief else habit.waits_in_a_row + 1
         with self._lock:
             batch.left -= 1
             last = not batch.left

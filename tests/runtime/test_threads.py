@@ -1,9 +1,11 @@
 import threading
+import time
+from functools import partial
 
 import pytest
 import trio
 
-from p2pstore.runtime.seam import offload
+from p2pstore.runtime.seam import Habit, offload
 from p2pstore.runtime.tasks import gather
 from p2pstore.runtime.threads import Threads
 
@@ -37,3 +39,12 @@ async def test_a_job_that_hangs_holds_up_neither_earlier_results_nor_later_jobs(
     assert not finished.is_set()
     release.set()
     assert await offload(threads, lambda: finished.wait(60))
+
+
+async def test_jobs_that_always_wait_each_get_a_thread_without_being_seen_to_stall(monkeypatch):
+    monkeypatch.setattr("p2pstore.runtime.threads._TICK_SECONDS", 600)
+    threads, habit, barrier = Threads(), Habit(), threading.Barrier(5, timeout=60)
+    met = []
+    await threads([partial(time.sleep, 0.001)] * 20, [habit] * 20)
+    await threads([lambda: met.append(barrier.wait())] * 5, [habit] * 5)
+    assert sorted(met) == [*range(5)]

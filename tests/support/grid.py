@@ -33,7 +33,7 @@ async def _unless_to(cut_off, exchange, peer, *arguments):
     return await exchange(peer, *arguments)
 
 
-async def _inline(jobs, _waiting=0):
+async def _inline(jobs, _habits=()):
     for job in jobs:
         await trio.lowlevel.checkpoint()
         job()

@@ -27,7 +27,7 @@ _LOOK_SECONDS = 0.05
 _MAX_ROUNDS = 300
 
 
-async def _at_once(jobs: Sequence[Callable[[], None]], _waiting: int = 0, /) -> None:
+async def _at_once(jobs: Sequence[Callable[[], None]], _habits: object = (), /) -> None:
     await trio.lowlevel.checkpoint()
     for job in jobs:
         job()

@@ -205,7 +205,7 @@ class Site:
         self.disks.flush()
 
     def _runtime(self) -> Runtime:
-        async def pool(jobs: Sequence[Callable[[], None]], _waiting: int = 0, /) -> None:
+        async def pool(jobs: Sequence[Callable[[], None]], _habits: object = (), /) -> None:
             """The jobs end in any order, and other tasks may run between any two."""
             rng, began = self._rng, trio.current_time()
             delays = [rng.uniform(0, 0.05) if rng.random() < self.stalls else 0 for _ in jobs]
