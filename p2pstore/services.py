@@ -15,7 +15,7 @@ from p2pstore.peer.settings import Settings, is_wildcard
 from p2pstore.runtime import tasks
 from p2pstore.runtime.files import ensure_file
 from p2pstore.runtime.system import SystemDisk
-from p2pstore.web.site import Site
+from p2pstore.web.site import Website
 from p2pstore.wire import control
 from p2pstore.wire.messages.control import Endpoints
 from p2pstore.wire.sockets import bind, join_address, split_address
@@ -46,7 +46,7 @@ async def open_services(
                 log.info("S3 is at %s", s3_url)
             if settings.web:
                 bound = sockets.enter_context(await _bind(home, "web", settings.web))
-                site = Site(peer, home, requests)
+                site = Website(peer, home, requests)
                 web_url = _url(settings, settings.web, bound) + site.page_path
                 nursery.start_soon(server.serve, bound, site.handle, tls)
             peer.switchboard.endpoints = Endpoints(s3_url, web_url)

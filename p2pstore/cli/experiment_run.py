@@ -74,7 +74,7 @@ class Run:
             results.write_csv(files[-1], kind, rows)
         cooperation = self.topology.cooperation
         codes = list(dict.fromkeys((c.k, c.r, c.delta) for c in cooperation.peers.values()))
-        levels = 1 + max(map(len, map(cooperation.levels, cooperation.peers)))
+        levels = cooperation.depth
         title = output.printable(
             f"{self.name.capitalize()} of {Path(self.spec).name[-60:]}: "
             + (f"(k, r, delta) = {codes[0]}" if len(codes) == 1 else "mixed codes")

@@ -56,7 +56,7 @@ BlockSize: TypeAlias = Annotated[
         "--block-size",
         metavar="BYTES",
         help="The most that one shard holds.",
-        show_default="1048576",
+        show_default="1052672",
     ),
 ]
 Neighbors: TypeAlias = Annotated[str | None, neighbors_option()]

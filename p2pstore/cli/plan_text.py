@@ -96,7 +96,7 @@ def _peers(cooperation: Cooperation) -> _Parts:
 
 
 def _helpers(cooperation: Cooperation, with_links: bool) -> _Parts:
-    top = 1 + max(len(cooperation.levels(name)) for name in cooperation.peers)
+    top = cooperation.depth
     levels = range(1 if with_links and cooperation.links else 2, top + 1)
     if levels and len(cooperation.peers) <= _MAX_ROWS:
         grid: _Grid = [["Peer", *(f"Level {n} partners" if n > 1 else "Links to" for n in levels)]]

@@ -12,6 +12,9 @@ from p2pstore.code.cycles import Cycle, hierarchy
 from p2pstore.code.parameters import FIELD_SIZE, Parameters
 from p2pstore.errors import InvalidError
 
+MAX_SPREAD_HOSTS = 15
+"""The most neighbors over which a peer spreads a segment."""
+
 
 class Cooperation:
     """Peers with their parameters, the links between neighbors, and compatible cycles."""
@@ -57,6 +60,11 @@ class Cooperation:
     def overhead(self) -> float:
         """Bytes on disk for each byte stored, when every cluster fills the same rows."""
         return sum(p.n for p in self.peers.values()) / sum(p.k for p in self.peers.values())
+
+    @property
+    def depth(self) -> int:
+        """The most levels that any peer has."""
+        return 1 + max(len(self.levels(name)) for name in self.peers)
 
     def hierarchy(self, name: str) -> tuple[int, ...]:
         deltas = self._deltas(self.neighbors[name])

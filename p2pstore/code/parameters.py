@@ -79,6 +79,15 @@ class Parameters:
         free = [x for x in range(FIELD_SIZE - self.spare_indicators, FIELD_SIZE) if x not in used]
         return bytes(free[:width]) if len(free) >= width else None
 
+    def kept_after_giving(
+        self, k: int | None = None, r: int | None = None, delta: int | None = None
+    ) -> tuple[int, int, int]:
+        """The k, r and delta that a split leaves here. What is not named is divided evenly."""
+        k = self.k // 2 if k is None else k
+        r = self.r // 2 if r is None else r
+        delta = max(0, min(self.delta // 2, r - 1)) if delta is None else delta
+        return self.k - k, self.r - r, self.delta - delta
+
     def halves(self, k: int, r: int, delta: int) -> tuple["Parameters", "Parameters"]:
         """The paper's split: a cluster that keeps the first k, r and delta, and one of the rest."""
         rest = self.k - k, self.r - r, self.delta - delta

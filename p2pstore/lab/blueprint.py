@@ -38,7 +38,7 @@ class Blueprint(msgspec.Struct, frozen=True):
     ) -> "Blueprint":
         block = min(make_terms(p, block_bytes).block_bytes for p in cooperation.peers.values())
         neighbors = {name: tuple(sorted(others)) for name, others in cooperation.neighbors.items()}
-        levels = levels or 1 + max(map(len, map(cooperation.levels, cooperation.peers)))
+        levels = levels or cooperation.depth
         return cls(
             1,
             cooperation.peers,

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import trio
 
 from p2pstore.cluster.cluster import Cluster
+from p2pstore.code.cooperation import MAX_SPREAD_HOSTS
 from p2pstore.errors import P2PStoreError, UnwritableError
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.objects.records import Note
@@ -21,7 +22,6 @@ from p2pstore.wire.messages.cluster import Stored, StorePiece
 
 # Below this width, the files and headers of more pieces cost more than the parity that they save.
 _MIN_WIDTH_BYTES = 1024
-_MAX_HOSTS = 15
 _AVOID_SECONDS = 30.0
 
 
@@ -86,7 +86,7 @@ class Spreader:
                 and peer not in directory.departures
                 and self._avoided.get(peer, 0.0) <= now
                 and not (courier and courier.chore.problem)
-                and len(hosts) < _MAX_HOSTS
+                and len(hosts) < MAX_SPREAD_HOSTS
             ):
                 hosts[peer] = record.terms.k
         return hosts

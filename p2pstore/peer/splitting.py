@@ -159,10 +159,7 @@ class Splitting:
         home, whole = parts.home, parts.cluster.shape.parameters
         if parts.mesh.directory.named(names.check_peer_name(request.name)):
             raise InvalidError(f"another peer is already named {request.name}")
-        k = whole.k // 2 if request.k is None else request.k
-        r = whole.r // 2 if request.r is None else request.r
-        delta = max(0, min(whole.delta // 2, r - 1)) if request.delta is None else request.delta
-        kept = whole.k - k, whole.r - r, whole.delta - delta
+        kept = whole.kept_after_giving(request.k, request.r, request.delta)
         whole.halves(*kept)
         _check_fit(parts)
         division = Division(

@@ -38,7 +38,7 @@ _EXPLAINING_AT_ONCE = 2
 _GREETING = "This is a p2pstore peer. Run `p2pstore status` for the link to its status page."
 
 
-class Site:
+class Website:
     """`s3_requests` counts the S3 endpoint's answers by operation and HTTP status."""
 
     def __init__(

@@ -8,7 +8,6 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -16,7 +15,7 @@ from p2pstore.cli.experiment import app
 from p2pstore.errors import InvalidError, UnreachableError
 from p2pstore.lab.experiments import executors
 from p2pstore.lab.experiments.results import write_csv
-from tests.support.processes import COMMAND
+from tests.support.processes import COMMAND, processes_under
 
 SMALL = ["--k", 2, "--r", 2, "--delta", 1]
 RUNS = {
@@ -145,10 +144,7 @@ def test_results_keep_their_order_and_progress_adds_up(scheduler):
 
 
 def daemons(folder):
-    found = psutil.process_iter(["cmdline"])
-    return [
-        p for p in found if any(f"{folder}/p2pstore-churn" in a for a in p.info["cmdline"] or ())
-    ]
+    return processes_under(folder / "p2pstore-churn")
 
 
 REAL = "churn complete:2 --k 1 --r 2 --delta 1 --backend processes --plot none --objects 1"

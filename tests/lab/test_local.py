@@ -7,14 +7,9 @@ import psutil
 import pytest
 
 from tests.support import content
-from tests.support.processes import COMMAND, cli
+from tests.support.processes import COMMAND, cli, processes_under
 
 SMALL = ("--k", 2, "--r", 2, "--delta", 1)
-
-
-def processes_under(folder):
-    found = psutil.process_iter(["cmdline"])
-    return [p for p in found if any(str(folder) in part for part in p.info["cmdline"] or ())]
 
 
 def test_a_spreadsheets_topology_forms_the_same_network_as_a_clean_one(network, tmp_path):

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 
+import psutil
 import trio
 
 from p2pstore import Client
@@ -100,3 +101,8 @@ class Network:
 
     def received(self, name):
         return self[name].status().traffic.received_bytes
+
+
+def processes_under(folder):
+    found = psutil.process_iter(["cmdline"])
+    return [p for p in found if any(str(folder) in part for part in p.info["cmdline"] or ())]

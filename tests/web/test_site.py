@@ -17,7 +17,7 @@ from p2pstore.peer.home import Home
 from p2pstore.runtime import tasks
 from p2pstore.runtime.system import SystemDisk
 from p2pstore.web import distant, snapshot
-from p2pstore.web.site import Site
+from p2pstore.web.site import Website
 from p2pstore.wire import codec
 from p2pstore.wire.identity import Identity
 from p2pstore.wire.messages.cluster import GetHealth
@@ -41,7 +41,7 @@ async def serve(grid, nursery):
             await server.serve(bound, site.handle, None)
 
     async def serve(name, *arguments):
-        site = Site(grid.peers[name], Home.load(SystemDisk(), grid.home(name)), *arguments)
+        site = Website(grid.peers[name], Home.load(SystemDisk(), grid.home(name)), *arguments)
         url = await nursery.start(run, site)
 
         async def get(path, method="GET"):

@@ -7,10 +7,7 @@ member: its height. Its parity members reach the greatest height of itself and t
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from p2pstore.code.cooperation import Cooperation
-
-SPREAD_HOSTS = 15
-"""The most neighbors over which a peer spreads a segment."""
+from p2pstore.code.cooperation import MAX_SPREAD_HOSTS, Cooperation
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ def spread(cooperation: Cooperation, stored_bytes: Mapping[str, int]) -> Usage:
     """
     heights = dict.fromkeys(cooperation.peers, 0.0)
     for name, size_bytes in stored_bytes.items():
-        hosts = name, *cooperation.neighbors[name][:SPREAD_HOSTS]
+        hosts = name, *cooperation.neighbors[name][:MAX_SPREAD_HOSTS]
         width = size_bytes / sum(cooperation.peers[host].k for host in hosts)
         for host in hosts:
             heights[host] += width

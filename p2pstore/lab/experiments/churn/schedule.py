@@ -123,5 +123,4 @@ class _Roster:
 
 def _halves(code: Parameters) -> tuple[Parameters, Parameters]:
     """As `split` cuts by default."""
-    k, r = code.k // 2, code.r // 2
-    return code.halves(code.k - k, code.r - r, code.delta - max(0, min(code.delta // 2, r - 1)))
+    return code.halves(*code.kept_after_giving())
