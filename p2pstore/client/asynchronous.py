@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import TypeAlias
 
 from p2pstore import names
-from p2pstore.client import files, listing, transfer, trees
+from p2pstore.client import files, listing, receiving, sending, trees
 from p2pstore.client.levels import Leveller, Levels
 from p2pstore.client.progress import STALL_SECONDS, catch_up, check_patience, follow
+from p2pstore.client.receiving import Selection, Writable
+from p2pstore.client.sending import Readable
 from p2pstore.client.session import Session, warn_with_python
-from p2pstore.client.transfer import Progress, Readable, Selection, Writable, no_progress
+from p2pstore.client.transfer import Progress, no_progress
 from p2pstore.client.trees import TreeResult
 from p2pstore.code.cycles import DEFAULT_FLOOR
 from p2pstore.errors import InvalidError, NotFoundError, P2PStoreError
@@ -82,8 +84,8 @@ class AsyncClient:
         self, address: str, content: Buffer | Readable, *, progress: Progress = no_progress
     ) -> Written:
         """Store bytes, or the rest of a binary file. They are durable when this returns."""
-        source = transfer.source_of(content)
-        return await transfer.upload(self._session, Address.of_object(address), source, progress)
+        source = sending.source_of(content)
+        return await sending.upload(self._session, Address.of_object(address), source, progress)
 
     async def put_file(
         self, address: str, path: PathLike, *, progress: Progress = no_progress
@@ -103,7 +105,7 @@ class AsyncClient:
     ) -> bytes:
         """The object, or a range of it. A range that runs past the end is cut there."""
         selection = Selection(offset, length, allow_stale)
-        return await transfer.download_bytes(self._session, Address.of_object(address), selection)
+        return await receiving.download_bytes(self._session, Address.of_object(address), selection)
 
     async def get_file(
         self,
@@ -119,8 +121,8 @@ class AsyncClient:
         parsed, selection = Address.of_object(address), Selection(offset, length, allow_stale)
 
         async def into(file: Writable) -> ObjectInfo:
-            sink = transfer.sink_of(file)
-            return await transfer.download(self._session, parsed, selection, sink, progress)
+            sink = receiving.sink_of(file)
+            return await receiving.download(self._session, parsed, selection, sink, progress)
 
         if not isinstance(destination, str | os.PathLike):
             return await into(destination)

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import trio
 
+from p2pstore.client.receiving import Selection, download, sink_of
+from p2pstore.client.sending import source_of, upload
 from p2pstore.client.session import Session
-from p2pstore.client.transfer import Progress, Selection, download, sink_of, source_of, upload
+from p2pstore.client.transfer import Progress
 from p2pstore.names import Address
 from p2pstore.runtime.seam import AnyPath, Buffer, offload
 from p2pstore.wire.messages.objects import ObjectInfo, Written

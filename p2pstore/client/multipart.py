@@ -8,8 +8,8 @@ from blake3 import blake3
 
 from p2pstore import names
 from p2pstore.client.listing import list_objects
+from p2pstore.client.sending import put_attributes
 from p2pstore.client.session import Channel
-from p2pstore.client.transfer import put_attributes
 from p2pstore.errors import P2PStoreError
 from p2pstore.names import Address
 from p2pstore.wire import codec

@@ -12,8 +12,9 @@ import trio
 from p2pstore import names
 from p2pstore.client.files import get_file, put_file
 from p2pstore.client.listing import list_objects
+from p2pstore.client.receiving import Selection
 from p2pstore.client.session import Session
-from p2pstore.client.transfer import Progress, Selection
+from p2pstore.client.transfer import Progress
 from p2pstore.errors import (
     ChangedError,
     CorruptError,

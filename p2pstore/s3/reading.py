@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
 
-from p2pstore.client import transfer
-from p2pstore.client.transfer import Selection, Sink
+from p2pstore.client import receiving
+from p2pstore.client.receiving import Selection, Sink
 from p2pstore.errors import ChangedError, NotFoundError
 from p2pstore.names import Address
 from p2pstore.runtime.seam import Buffer
@@ -33,7 +33,7 @@ class Source:
 
     async def pour(self, sink: Sink, *, lean: bool) -> None:
         selection, channel = Selection(self.span.start, len(self.span)), self.call.channel
-        await transfer.receive(
+        await receiving.receive(
             channel, self.address, selection, self.opened, self.inline, sink, lean=lean
         )
 
@@ -47,7 +47,7 @@ async def open_source(
     for _ in range(_ATTEMPTS):
         try:
             selection = Selection(offset, length)
-            opened, inline = await transfer.open_object(call.channel, address, selection)
+            opened, inline = await receiving.open_object(call.channel, address, selection)
         except NotFoundError:
             await call.check_bucket(address.bucket)
             raise

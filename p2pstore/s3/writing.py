@@ -1,6 +1,6 @@
 """Putting and deleting objects."""
 
-from p2pstore.client import transfer
+from p2pstore.client import sending
 from p2pstore.names import Address
 from p2pstore.s3 import checksums, metadata, xml
 from p2pstore.s3.body import Content
@@ -39,7 +39,7 @@ async def store(
         attributes = codec.replace(content.attributes, headers=headers)
         return codec.replace(put, attributes=attributes, condition=condition, must_exist=True)
 
-    return await transfer.send(call.channel, address, content.read, describe, lean=lean)
+    return await sending.send(call.channel, address, content.read, describe, lean=lean)
 
 
 async def store_body(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import trio
 
-from p2pstore.client import transfer
+from p2pstore.client import sending, transfer
 from p2pstore.client.asynchronous import open_session
 from p2pstore.client.multipart import Multipart
 from p2pstore.names import Address
@@ -49,8 +49,8 @@ async def fill(grid):
         upload = Multipart(session, Address("", "bucket", "parts"), "0" * 32)
         await upload.begin(Attributes())
         for number, data in enumerate(PARTS, 1):
-            source = transfer.source_of(data)
-            await transfer.upload(session, upload.part(number), source, transfer.no_progress)
+            source = sending.source_of(data)
+            await sending.upload(session, upload.part(number), source, transfer.no_progress)
         parts = [info async for _, info in upload.parts()]
         await upload.complete(parts, Attributes(headers=HEADERS))
     await grid.sync()

@@ -7,7 +7,7 @@ import trio
 from blake3 import blake3
 
 from p2pstore import IncompleteError, NotFoundError, UnrecoverableError
-from p2pstore.client import transfer
+from p2pstore.client import sending, transfer
 from p2pstore.client.asynchronous import open_session
 from p2pstore.client.multipart import Multipart, list_uploads
 from p2pstore.errors import ConditionError, NoBucketError
@@ -40,8 +40,8 @@ async def uploaded(session, name="a"):
     upload = Multipart(session, Address("", "bucket", "key"), name)
     await upload.begin(Attributes())
     for number, data in enumerate(PARTS, 1):
-        source = transfer.source_of(data)
-        await transfer.upload(session, upload.part(number), source, transfer.no_progress)
+        source = sending.source_of(data)
+        await sending.upload(session, upload.part(number), source, transfer.no_progress)
     return upload, [info async for _, info in upload.parts()]
 
 

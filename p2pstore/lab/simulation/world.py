@@ -9,11 +9,12 @@ from random import Random
 
 import trio
 
-from p2pstore.client import transfer
+from p2pstore.client import sending
 from p2pstore.client.levels import Leveller
 from p2pstore.client.multipart import Multipart
+from p2pstore.client.sending import source_of
 from p2pstore.client.session import Channel
-from p2pstore.client.transfer import no_progress, source_of
+from p2pstore.client.transfer import no_progress
 from p2pstore.code.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import NotFoundError, P2PStoreError
@@ -205,7 +206,7 @@ class World:
         await channel.call(CreateBucket(place.peer, place.bucket))
         await upload.begin(Attributes())
         for number, part in ((2, value[half:]), (1, value[:half])):
-            await transfer.upload(channel, upload.part(number), source_of(part), no_progress)
+            await sending.upload(channel, upload.part(number), source_of(part), no_progress)
         parts = [info async for _, info in upload.parts()]
         if len(parts) != 2:
             raise NotFoundError("a part is out of sight")
