@@ -23,28 +23,26 @@ _REPAIR_SECONDS = 60.0
 _SCHEDULE_SECONDS = 600.0
 _ROWS_AT_ONCE = 2
 _PATIENCE = 16
-# While clients are busy, background work rests this many times as long as it runs.
+# Background work rests for each request that came while it ran, up to so many times its length.
+_REST_SECONDS = 0.2
 _REST_FACTOR = 3.0
-_BUSY_SECONDS = 1.0
 _NS_PER_DAY = 86_400 * 10**9
 
 
 class Pace:
-    """Slows background work while clients are being served."""
+    """Slows background work by as much as clients ask for. A trickle must not hold up a repair."""
 
     def __init__(self) -> None:
-        self._busy_until = 0.0
+        self._requests = 0
 
     def note_client(self) -> None:
-        self._busy_until = trio.current_time() + _BUSY_SECONDS
+        self._requests += 1
 
     async def run(self, work: Awaitable[T]) -> T:
-        started = trio.current_time()
+        started, before = trio.current_time(), self._requests
         result = await work
-        now = trio.current_time()
-        await trio.sleep(
-            _REST_FACTOR * min(now - started, 1.0) if started < self._busy_until else 0
-        )
+        longest = _REST_FACTOR * min(trio.current_time() - started, 1.0)
+        await trio.sleep(min(longest, _REST_SECONDS * (self._requests - before)))
         return result
 
 

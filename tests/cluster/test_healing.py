@@ -162,13 +162,17 @@ async def test_the_most_endangered_rows_are_repaired_first_also_after_a_restart(
     assert [{*rows[:2]}, {*rows[2:4]}, {*rows[4:]}] == [{3, 5}, {2, 6}, {0, 1, 4, 7}]
 
 
-async def test_background_work_rests_while_clients_are_busy(autojump_clock):
+@pytest.mark.parametrize(("requests", "rest"), [(0, 0), (1, 0.2), (5, 1), (1000, 1.5)])
+async def test_background_work_rests_by_how_busy_clients_are(autojump_clock, requests, rest):
+    async def work():
+        for _ in range(requests):
+            pace.note_client()
+        await trio.sleep(0.5)
+
     pace = Pace()
-    await pace.run(trio.sleep(0.5))
-    assert trio.current_time() == 0.5
     pace.note_client()
-    await pace.run(trio.sleep(0.5))
-    assert trio.current_time() == 2.5
+    await pace.run(work())
+    assert trio.current_time() == pytest.approx(0.5 + rest)
 
 
 async def test_members_that_missed_writes_or_come_from_a_backup_catch_up(grid):
