@@ -37,6 +37,21 @@ def multiply(matrix: bytes, count: int, inputs: Sequence[Buffer], width: int = 0
     return result
 
 
+def multiply_apart(matrix: bytes, count: int, inputs: Sequence[Buffer]) -> list[Buffer]:
+    """The blocks of `multiply`. One that is simply an input is that input, and costs nothing."""
+    width = max(map(len, inputs), default=0)
+    rows = [bytes(row) for row in cut(matrix, count, len(inputs))]
+    blocks: dict[bytes, Buffer] = {
+        row: inputs[row.index(1)]
+        for row in rows
+        if sum(row) == 1 and len(inputs[row.index(1)]) == width
+    }
+    if rest := [row for row in rows if row not in blocks]:
+        products = cut(multiply(b"".join(rest), len(rest), inputs), len(rest), width)
+        blocks.update(zip(rest, products, strict=True))
+    return [blocks[row] for row in rows]
+
+
 @lru_cache(maxsize=1024)
 def _matrix(rows: bytes, columns: bytes, *, adding: bool = False) -> bytes:
     """Y(rows; columns) as the kernel takes it. If `adding`, the old sums are the first inputs."""

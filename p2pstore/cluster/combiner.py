@@ -1,5 +1,6 @@
 """Carries out a step of a decoding plan: asks its children, reads its shards, and multiplies."""
 
+from collections.abc import Callable
 from functools import partial
 
 from p2pstore.cluster import coding
@@ -8,7 +9,7 @@ from p2pstore.cluster.shape import Shape
 from p2pstore.code.steps import MAX_DEPTH, MAX_STEPS, Step
 from p2pstore.errors import ChangedError, InvalidError, ProtocolError
 from p2pstore.runtime import tasks
-from p2pstore.runtime.seam import Buffer, Runtime
+from p2pstore.runtime.seam import Buffer, Runtime, T
 from p2pstore.wire import codec
 from p2pstore.wire.frames import MAX_PAYLOAD_BYTES
 from p2pstore.wire.links import Links
@@ -32,22 +33,26 @@ class Combiner:
     def add_routes(self, routes: Routes) -> None:
         routes.add(Combine, self._on_combine)
 
-    async def run(self, request: Combine) -> Buffer:
-        """The step's blocks, end to end. They stop where only padding would follow."""
+    async def run(self, request: Combine) -> list[Buffer]:
+        """The step's blocks, all of one length. They stop where only padding would follow."""
         step = request.step
-        if step.cluster != self._shape.id:
-            return await self._ask(request)
+        if step.cluster == self._shape.id:
+            return await self._combine(request, coding.multiply_apart)
+        reply = await self._ask(request)
+        return [*coding.cut(reply, step.width, len(reply) // step.width)]
 
-        async def run_child(child: Step) -> list[memoryview]:
-            reply = await self.run(codec.replace(request, step=child))
-            return coding.cut(reply, child.width, len(reply) // child.width)
-
-        replies = await tasks.gather(run_child, step.children)
+    async def _combine(
+        self, request: Combine, multiply: Callable[[bytes, int, list[Buffer]], T]
+    ) -> T:
+        step = request.step
+        replies = await tasks.gather(
+            lambda child: self.run(codec.replace(request, step=child)), step.children
+        )
         # Taken only now: a budget held while waiting for other peers could deadlock with theirs.
         async with self._reading.hold(len(step.shards) * request.length):
             inputs = [*await self._read(request), *(b for blocks in replies for b in blocks)]
-            multiply = partial(coding.multiply, step.matrix, step.width, inputs)
-            return await self._runtime.compute(sum(map(len, inputs)), multiply)
+            work = partial(multiply, step.matrix, step.width, inputs)
+            return await self._runtime.compute(sum(map(len, inputs)), work)
 
     async def _ask(self, request: Combine) -> Buffer:
         step = request.step
@@ -71,7 +76,7 @@ class Combiner:
 
     async def _on_combine(self, request: Combine, _: Incoming) -> Loaded:
         _check(request, self._shape.id)
-        return Loaded(Done(), await self.run(request))
+        return Loaded(Done(), await self._combine(request, coding.multiply))
 
 
 def _check(request: Combine, cluster: str) -> None:

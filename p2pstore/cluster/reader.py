@@ -103,7 +103,7 @@ class Reader:
     async def _read(self, piece: Piece, offset: int, length: int) -> list[Buffer]:
         parts = []
         for window in windows(piece, offset, length):
-            data = await self._read_directly(piece, window) or [await self._decode(piece, window)]
+            data = await self._read_directly(piece, window) or await self._decode(piece, window)
             start = max(0, offset - window.blocks.start * piece.width - window.offset)
             parts += buffers.select(data, range(start, start + length))
         return parts
@@ -122,7 +122,7 @@ class Reader:
         check = partial(_matches, piece, window, blocks)
         return blocks if await self._runtime.compute(buffers.size(blocks), check) else None
 
-    async def _decode(self, piece: Piece, window: Window) -> Buffer:
+    async def _decode(self, piece: Piece, window: Window) -> list[Buffer]:
         """Plan and run, again if a peer fails or the row changes meanwhile."""
         flat = False
         for attempt in range(_ATTEMPTS):
@@ -130,8 +130,8 @@ class Reader:
                 plan, survey = await self._plan(piece, window, flat=flat)
                 try:
                     data = await self._run(piece, window, plan, survey)
-                    check = partial(_matches, piece, window, [data])
-                    if await self._runtime.compute(len(data), check):
+                    check = partial(_matches, piece, window, data)
+                    if await self._runtime.compute(buffers.size(data), check):
                         return data
                     if flat:
                         raise CorruptError(f"row {piece.row} decodes to bytes that fail their hash")
@@ -164,7 +164,9 @@ class Reader:
             return await self._reports.survey(Survey(row))
         return await self._mesh.links.call(cluster, Survey(row))
 
-    async def _run(self, piece: Piece, window: Window, plan: Plan, survey: RowSurvey) -> Buffer:
+    async def _run(
+        self, piece: Piece, window: Window, plan: Plan, survey: RowSurvey
+    ) -> list[Buffer]:
         count = len(window.blocks)
         widest = max(max(step.inputs, step.width) for step in plan.root.walk())
         stride = MAX_STEP_BYTES // widest
@@ -172,17 +174,15 @@ class Reader:
         for start in range(0, window.length, stride):
             length = min(stride, window.length - start)
             request = Combine(piece.row, window.offset + start, length, plan.root, survey.versions)
-            reply = await self._combiner.run(request)
-            if len(reply) == count * window.length:
-                return reply
+            blocks = await self._combiner.run(request)
+            if len(blocks[0]) == window.length:
+                return blocks
             result = result or bytearray(count * window.length)
             targets = coding.cut(result, count, window.length)
-            for target, block in zip(
-                targets, coding.cut(reply, count, len(reply) // count), strict=True
-            ):
+            for target, block in zip(targets, blocks, strict=True):
                 target[start : start + len(block)] = block
         assert result is not None
-        return result
+        return [result]
 
 
 def _matches(piece: Piece, window: Window, data: list[Buffer]) -> bool:
