@@ -1,13 +1,14 @@
 """Measures p2pstore on complete:5 with (8, 4, 2), and ISA-L, zfec and Tahoe-LAFS beside it.
 
-It runs on Linux, needs about six times --stream-mib of free disk and thirty times --large-mib of
-/dev/shm, and exits with 1 if a limit or a target is missed. Nothing else should be running.
+It runs on Linux, needs about six times --stream-mib of free disk and fifty times --large-mib of
+memory, and exits with 1 if a limit or a target is missed. Nothing else should be running.
 """
 
 import argparse
 import os
 import sys
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import harness
@@ -49,7 +50,11 @@ def main():
     for name in chosen:
         measure, amount = parts[name]
         place = "/dev/shm" if name in ("speed", "peers") else options.dir
-        with tempfile.TemporaryDirectory(prefix="p2pstore-bench-", dir=place) as scratch:
+        timed = name in ("speed", "disk", "bytes", "peers")
+        with (
+            harness.warm_memory(50 * options.large_mib * MIB) if timed else nullcontext(),
+            tempfile.TemporaryDirectory(prefix="p2pstore-bench-", dir=place) as scratch,
+        ):
             measure(Path(scratch), amount)
     sys.exit(1 if harness.missed else 0)
 

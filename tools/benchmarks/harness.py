@@ -10,10 +10,11 @@ import statistics
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import boto3
+import psutil
 
 from p2pstore import Client
 from p2pstore.lab.local import LocalNetwork
@@ -103,22 +104,47 @@ def timed(work, *arguments):
     return time.perf_counter() - started
 
 
-def warm(size):
-    """A virtual machine's host may take idle memory back, and then its next use is very slow."""
-    with mmap.mmap(-1, size + 1, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE):
-        pass
+@contextmanager
+def warm_memory(size):
+    """Keeps so much free memory quick to use, as all of it is on a real machine.
+
+    A virtual machine's host may take back each free run of 2 MiB, whose next use is then very
+    slow. So this touches the memory, and frees all but one page in each MiB.
+    """
+    with mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE) as memory:
+        for start in range(0, size, MIB):
+            memory.madvise(mmap.MADV_DONTNEED, start, MIB - mmap.PAGESIZE)
+        yield
 
 
-def median_seconds(work, memory=0):
-    """`work` is given the number of the run, and needs so much `memory`."""
-    return statistics.median(warm(memory) or timed(work, number) for number in range(RUNS))
+@contextmanager
+def stolen_time():
+    """Reports how much the host of a virtual machine took. Above a few percent, measure again."""
+    before = psutil.cpu_times()
+    yield
+    after = psutil.cpu_times()
+    share = (after.steal - before.steal) / (sum(after) - sum(before))
+    report("  processor time that the host withheld meanwhile", 100 * share, "%")
+
+
+def warm_huge_pages(size):
+    """The same for a client's large result. Nothing can hold these, so it lasts a moment."""
+    with mmap.mmap(-1, size + 1, flags=mmap.MAP_PRIVATE) as memory:
+        with suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        memory[:: mmap.PAGESIZE] = bytes(size // mmap.PAGESIZE + 1)
+
+
+def median_seconds(work):
+    """`work` is given the number of the run."""
+    return statistics.median(timed(work, number) for number in range(RUNS))
 
 
 def read_speed(read, expected):
     """In MB/s. The comparison is not timed."""
     times = []
     for _ in range(5):
-        warm(3 * len(expected))
+        warm_huge_pages(2 * len(expected))
         started = time.perf_counter()
         found = read()
         times.append(time.perf_counter() - started)

@@ -15,7 +15,6 @@ from harness import (
     report,
     timed,
     traffic,
-    warm,
     write_random,
 )
 
@@ -36,7 +35,6 @@ def in_bytes(scratch, size):
     def cost(count):
         write_random(source := scratch / "source", count, "growth")
         with network(scratch / "net") as net, Client(net / "p1") as client:
-            warm(5 * count)
             put = timed(client.put_file, "bench/file", source)
             get = timed(client.get_file, "bench/file", os.devnull)
             return put / count, get / count, max(peak_mib(net, name) for name in PEERS)
@@ -61,7 +59,7 @@ def in_peers(scratch, count):
             idle = (sum(traffic(net, names).values()) - before) / (time.monotonic() - began) / peers
             with Client(net / "p1") as client:
                 sent = client.status().traffic.sent_bytes
-                put = median_seconds(lambda n: client.put(f"bench/{n}", data), 5 * len(data))
+                put = median_seconds(lambda n: client.put(f"bench/{n}", data))
                 sent = client.status().traffic.sent_bytes - sent
             report(f"  {peers} peers: an idle peer receives", idle, "B/s")
             return idle, put, sent, peak_mib(net, "p1")

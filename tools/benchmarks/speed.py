@@ -25,9 +25,9 @@ from harness import (
     report,
     run,
     s3_client,
+    stolen_time,
     timed,
     traffic,
-    warm,
 )
 
 from p2pstore import Client, connect
@@ -58,7 +58,7 @@ def processor_time(net, count, unit):
 def put_speed(net, store, data):
     """`store` is given the number of the run."""
     with processor_time(net, RUNS * len(data) / 1e6, "MB"):
-        return len(data) / median_seconds(store, 5 * len(data)) / 1e6
+        return len(data) / median_seconds(store) / 1e6
 
 
 def idle(net, theirs):
@@ -140,7 +140,6 @@ def restore_command(net):
 
 
 def rebuild(net, theirs):
-    warm(disk_bytes(net))
     seconds = timed(lambda: subprocess.run(restore_command(net), check=True, capture_output=True))
     with Client(net / "p1") as client:
         size = client.status().usage.piece_bytes
@@ -172,7 +171,6 @@ def probe(net):
             client.sync()
             quiet = latencies(client, lambda found: len(found) == 3000)
             lose(net, "p1")
-            warm(disk_bytes(net))
             with subprocess.Popen(restore_command(net), stdout=subprocess.DEVNULL) as running:
                 pin(running.pid, others)
                 busy = latencies(client, lambda _: running.poll() is not None)
@@ -184,9 +182,11 @@ def probe(net):
 
 
 def compare(scratch, size):
-    theirs = tahoe.measure(scratch / "tahoe", size)
+    with stolen_time():
+        theirs = tahoe.measure(scratch / "tahoe", size)
     shutil.rmtree(scratch / "tahoe")
-    measure(scratch, size, theirs)
+    with stolen_time():
+        measure(scratch, size, theirs)
 
 
 def measure(scratch, size, theirs):
@@ -232,7 +232,7 @@ def disk_speed(folder, size):
                 file.write(block)
             os.fsync(file.fileno())
 
-    return size / median_seconds(write, size) / 1e6
+    return size / median_seconds(write) / 1e6
 
 
 def on_disk(scratch, size):

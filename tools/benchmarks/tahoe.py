@@ -103,7 +103,7 @@ class Grid:
                 self.ask("PUT", "/uri", os.urandom(4096))
 
         return (
-            size / median_seconds(put, 5 * size) / 1e6,
+            size / median_seconds(put) / 1e6,
             read_speed(lambda: self.ask("GET", f"/uri/{caps[-1]}"), data),
             SMALL_PUTS / median_seconds(put_small),
         )
