@@ -160,8 +160,8 @@ class Cluster:
             and all(courier.audited and not courier.strays for courier in couriers)
         )
 
-    async def discard_staged(self) -> None:
-        await self._rows.discard_staged()
+    async def discard_garbage(self) -> None:
+        await self._rows.discard_garbage()
 
     async def room(self) -> int:
         """How many more bytes of pieces it can take."""

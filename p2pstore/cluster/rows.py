@@ -166,14 +166,15 @@ class Rows:
 
         await tasks.gather(attempt, self.untidy, 4)
 
-    async def discard_staged(self) -> None:
-        """Delete what crashes left staged in empty rows, for a cluster that is about to end.
+    async def discard_garbage(self) -> None:
+        """Delete whatever crashes have left in any row, for a cluster that is about to end.
 
-        It is otherwise kept until every member is in sight.
+        It would otherwise wait for the next scan, and if staged, until every member is in sight.
         """
 
         async def discard(row: int) -> None:
             async with self.open(row) as loaded:
+                await self.tidy(loaded)
                 if loaded.staged and not loaded.manifest.pieces:
                     await self._each(loaded.staged, lambda _, m: m.remove(row, current=False))
 

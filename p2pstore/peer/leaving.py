@@ -186,7 +186,7 @@ class Leaver:
             self._mesh.reviewer.withdrawing = True
             self._mesh.reviewer.chore.wake()
         if not self._mesh.agreements.all:
-            await self._cluster.discard_staged()
+            await self._cluster.discard_garbage()
             await self._say_farewell(codec.replace(departure, final=True))
 
     async def _say_farewell(self, final: Departure) -> None:

@@ -47,6 +47,22 @@ async def test_a_leaver_with_a_missing_member_keeps_nothing_that_a_crash_left_st
     assert grid.shard_files("p1") == []
 
 
+async def test_a_leaver_keeps_no_garbage_that_came_to_light_after_its_last_scan(grid):
+    await grid.up("complete:3", k=2, r=3, delta=1)
+    await grid["p1"].put("bucket/large", content("large", 400_000))
+    old = {path: path.read_bytes() for path in grid.shard_files("p1") if path.name == "9"}
+    await grid["p1"].delete("bucket/large")
+    await grid["p1"].compact()
+    await grid.sync()
+    assert len(old) == 5
+    assert not any(path.exists() for path in old)
+    for path, data in old.items():  # As a crash leaves them, once a floor says the row is empty.
+        path.write_bytes(data)
+    await grid.peers["p1"].cluster.reader.survey(grid.id("p1"), 9)
+    await grid.leave("p1")
+    assert grid.shard_files("p1") == []
+
+
 async def test_neighbors_replace_a_leaver_before_it_goes_or_say_that_they_cannot(grid):
     await grid.up("ring:4", k=2, r=2, delta=1)
     stored = await grid.fill([5000])
