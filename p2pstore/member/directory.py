@@ -3,6 +3,7 @@
 import errno
 import logging
 import re
+import threading
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -30,7 +31,7 @@ _TRIAL = "p2pstore-trial"
 _TRIAL_BYTES = 1024 * 1024
 _RESERVE_FILES = 384
 _FOLDER_NAME = re.compile(r"0|[1-9][0-9]{0,14}")
-_SHARD_NAME = re.compile(r"(0|[1-9][0-9]{0,17})(\.new)?")
+_SHARD_NAME = re.compile(r"(0|[1-9][0-9]{0,17})(\.new|\.part)?")
 
 
 def _scaled(reserve: int, space: Space) -> float:
@@ -50,6 +51,8 @@ class DirectoryMember:
         self._durable_floors: set[str] = set()
         self._rotten: dict[int, Stamp] = {}
         self._suspects: dict[int, float] = {}
+        self._mending: set[int] = set()
+        self._mending_lock = threading.Lock()
 
     def probe(self, row: int) -> Job[Slot]:
         def probe() -> Slot:
@@ -92,8 +95,13 @@ class DirectoryMember:
         def mend() -> Stamp:
             # Not staged: a torn file of a committed generation would be taken for a whole one.
             path, partial = self._path(header.row), self._path(header.row, _MENDING)
-            stamp = self._write(partial, header, body, reserve)
-            self._disk.rename(partial, path)
+            with self._mending_lock:
+                self._mending.add(header.row)
+            try:
+                stamp = self._write(partial, header, body, reserve)
+                self._disk.rename(partial, path)
+            finally:
+                self._mending.discard(header.row)
             self._disk.sync_folder(self._folder_of(header.row))
             return stamp
 
@@ -180,7 +188,10 @@ class DirectoryMember:
         def scan() -> dict[int, Stamps]:
             found: dict[int, Stamps] = {}
             for name in self._names(self._folder(folder)):
-                if match := _SHARD_NAME.fullmatch(name):
+                match = _SHARD_NAME.fullmatch(name)
+                if match and match[2] == _MENDING:
+                    self._discard_partial(int(match[1]))
+                elif match:
                     try:
                         stamp = self._disk.stamp(f"{self._folder(folder)}/{name}")
                     except FileNotFoundError:
@@ -197,6 +208,12 @@ class DirectoryMember:
             return found
 
         return self._worker.job(scan, WRITE_SECONDS)
+
+    def _discard_partial(self, row: int) -> None:
+        """Delete what an interrupted mend left. The disk may be read-only."""
+        with self._mending_lock, suppress(OSError):
+            if row not in self._mending:
+                self._disk.remove(self._path(row, _MENDING))
 
     def _write(self, path: str, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
         self._marker.check()

@@ -341,3 +341,18 @@ async def test_a_destroyed_site_comes_back_from_a_copy_of_four_files(grid):
     stored["p1"]["9000"] = b"new"
     await grid.destroy("p2")
     assert {name: await grid.contents("p3", f"{name}:bucket") for name in stored} == stored
+
+
+async def test_a_start_deletes_what_an_interrupted_mend_has_left(grid):
+    await grid.up()
+    stored = await fill(grid)
+    await grid.stop("p1")
+    leftovers = [path.with_suffix(".part") for path in grid.shard_files("p1", 4)]
+    for path in leftovers:
+        path.write_bytes(b"torn")
+    await grid.start("p1")
+    await grid.sync()
+    assert leftovers
+    assert [path for path in leftovers if path.exists()] == []
+    grid.check_parity()
+    assert await grid.contents("p1", "p1:bucket") == stored["p1"]
