@@ -3,7 +3,6 @@
 import errno
 import logging
 import re
-import threading
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -52,7 +51,6 @@ class DirectoryMember:
         self._rotten: dict[int, Stamp] = {}
         self._suspects: dict[int, float] = {}
         self._mending: set[int] = set()
-        self._mending_lock = threading.Lock()
 
     def probe(self, row: int) -> Job[Slot]:
         def probe() -> Slot:
@@ -95,8 +93,7 @@ class DirectoryMember:
         def mend() -> Stamp:
             # Not staged: a torn file of a committed generation would be taken for a whole one.
             path, partial = self._path(header.row), self._path(header.row, _MENDING)
-            with self._mending_lock:
-                self._mending.add(header.row)
+            self._mending.add(header.row)
             try:
                 stamp = self._write(partial, header, body, reserve)
                 self._disk.rename(partial, path)
@@ -210,9 +207,12 @@ class DirectoryMember:
         return self._worker.job(scan, WRITE_SECONDS)
 
     def _discard_partial(self, row: int) -> None:
-        """Delete what an interrupted mend left. The disk may be read-only."""
-        with self._mending_lock, suppress(OSError):
-            if row not in self._mending:
+        """Delete what an interrupted mend left. The disk may be read-only.
+
+        A mend that starts between the check and the removal at worst fails, and is tried again.
+        """
+        if row not in self._mending:
+            with suppress(OSError):
                 self._disk.remove(self._path(row, _MENDING))
 
     def _write(self, path: str, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
