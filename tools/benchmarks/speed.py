@@ -78,7 +78,7 @@ def start_up(net):
         )
 
     ls = "-m", "p2pstore", "--home", net / "p1", "ls", "bench"
-    ratios = [seconds(*ls) / seconds("-c", "import trio, typer") for _ in range(7)]
+    ratios = [seconds(*ls) / seconds("-c", "import trio, typer") for _ in range(21)]
     report("  ls, against importing trio and typer", statistics.median(ratios), "x", 2)
 
 
