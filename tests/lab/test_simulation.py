@@ -124,7 +124,7 @@ def trust_the_disk(patch):
         (fold_twice, "differs from a fresh encoding", 0),
         (write_in_place, "has a hole", 0),
         (drop_early, "a piece that was dropped", 1),
-        (trust_the_disk, "differs from a fresh encoding", 5),
+        (trust_the_disk, "differs from a fresh encoding", 8),
     ],
 )
 def test_each_broken_invariant_is_caught(monkeypatch, sabotage, finding, known):
