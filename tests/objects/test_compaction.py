@@ -23,15 +23,17 @@ async def delete_all_but(grid, name, objects, kept):
 
 
 @pytest.mark.parametrize(
-    ("count", "size", "block_bytes"),
+    ("count", "size", "block_bytes", "rows"),
     [
-        (50, 4096, 8192),
-        (10, 70_000, 16384),
-        pytest.param(200, 4096, 8192, marks=pytest.mark.long),
-        pytest.param(20, 70_000, 8192, marks=pytest.mark.long),
+        (50, 4096, 8192, 1),
+        (10, 70_000, 16384, 2),
+        pytest.param(200, 4096, 8192, 3, marks=pytest.mark.long),
+        pytest.param(20, 70_000, 8192, 5, marks=pytest.mark.long),
     ],
 )
-async def test_when_most_is_deleted_space_comes_back_everywhere(grid, count, size, block_bytes):
+async def test_when_most_is_deleted_space_comes_back_everywhere(
+    grid, count, size, block_bytes, rows
+):
     await grid.up("complete:3", k=4, r=3, delta=2, block_bytes=block_bytes)
     live = {}
     for offset, name in enumerate(grid.peers):
@@ -41,7 +43,12 @@ async def test_when_most_is_deleted_space_comes_back_everywhere(grid, count, siz
     for name in grid.peers:
         await grid[name].compact()
     grid.check_parity()
-    assert grid.disk_use() < 2 * 3 * (count // 10) * size + 60_000
+    for name in grid.peers:
+        segments = grid.kept(name).parts.catalog.occupancies(0, 100, grid.id(name))
+        assert sorted(s.row for s in segments if s.needed) == list(range(rows))
+    # Peers may hold their one short piece in different rows, and then every row is full width.
+    data, parity, headers = (count // 10) * size, rows * 3 * block_bytes, (rows + 2) * 6000
+    assert grid.disk_use() < 3 * (data + parity + headers)
 
     await grid.restart("p1", without_index=True)
     await grid.destroy("p2")
