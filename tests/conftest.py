@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 import signal
 
@@ -56,8 +57,11 @@ def stride(long):
 
 
 @pytest.fixture
-async def grid(request, tmp_path, nursery, long):
+async def grid(request, tmp_path, nursery, long, monkeypatch):
     """Peers in this process, with real TLS sockets and real files."""
+    # On a busy machine loopback can look slow, which would change the neighbors and helpers chosen.
+    monkeypatch.setattr("p2pstore.mesh.terms._NEAR_SECONDS", math.inf)
+    monkeypatch.setattr("p2pstore.wire.timing._NEAR_MS", math.inf)
     made = Grid(tmp_path, nursery, threads=long or bool(request.node.get_closest_marker("threads")))
     yield made
     await made.close()
