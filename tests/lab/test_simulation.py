@@ -51,7 +51,7 @@ def test_no_seed_breaks_an_invariant(seeds):
     check(seeds, FAULTS | REQUESTS)
 
 
-@pytest.mark.parametrize("seeds", [(0, 1, 4, 5, 54), in_full((2, 3, 6, 7))], ids=str)
+@pytest.mark.parametrize("seeds", [(0, 1, 4, 5, 54), in_full((2, 3, 6, 7, 3047))], ids=str)
 def test_no_seed_of_churn_breaks_an_invariant(seeds):
     check(seeds, CHANGES, churn=True)
 

@@ -257,6 +257,9 @@ class Churn:
         world.note("split", f"{site.name} gives {k, r, delta} to {name}")
         world.changing.append(site)
         before = site.terms.divisions
+        # The half is down until it is served, and meanwhile only its neighbors can answer for it.
+        if equations(site.ledger.agreements, ()) + site.parameters.delta - delta < k:
+            self._smooth_since = None
 
         def has_split() -> bool:
             site.reload()
