@@ -47,7 +47,7 @@ async def test_when_most_is_deleted_space_comes_back_everywhere(
         segments = grid.kept(name).parts.catalog.occupancies(0, 100, grid.id(name))
         assert sorted(s.row for s in segments if s.needed) == list(range(rows))
     # Peers may hold their one short piece in different rows, and then every row is full width.
-    data, parity, headers = (count // 10) * size, rows * 3 * block_bytes, (rows + 2) * 6000
+    data, parity, headers = (count // 10) * size, rows * 3 * block_bytes, (rows + 2) * 5000
     assert grid.disk_use() < 3 * (data + parity + headers)
 
     await grid.restart("p1", without_index=True)
