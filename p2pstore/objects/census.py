@@ -116,8 +116,6 @@ class Census:
                     (lost if is_lost else displaced).add(number)
                 if not missing:
                     self._counted[cluster] = troubled.token
-        except UnsupportedError:
-            return ""
         except P2PStoreError as error:
             return str(error)
         self._lost[cluster], self._displaced[cluster] = lost, displaced

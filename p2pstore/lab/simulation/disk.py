@@ -304,16 +304,19 @@ class SimulatedDisk:
         """A write that is cut short is torn, or else is whole in the cache and not flushed."""
         folder = self._parent(path)
         file, tick = folder.entries.get(_name(path)), next(self._storage.ticks)
+        # After a failed flush, a member writes a file again as it is, with any rot in it.
+        is_new = all(data != getattr(entry, "data", None) for entry in folder.entries.values())
         if not isinstance(file, SimulatedFile):
             folder.change({_name(path): (file := SimulatedFile(b"", Stamp(0, tick, tick)))})
         seen = data if tick % 2 else torn
         file.on_disk = (file.on_disk or torn) if in_place else torn
         file.data, file.stamp = seen, Stamp(len(seen), tick, file.stamp.inode)
-        if seen is data and self.crash_in == 1:
+        if is_new and seen is data and self.crash_in == 1:
             self._storage.on_write(data)
         self._step()
         file.data, file.stamp = data, Stamp(len(data), next(self._storage.ticks), file.stamp.inode)
-        self._storage.on_write(data)
+        if is_new:
+            self._storage.on_write(data)
         self._flush(path)
         file.on_disk = None
         return file.stamp

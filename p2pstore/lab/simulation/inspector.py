@@ -33,16 +33,21 @@ class Inspector:
         self._blocks: dict[bytes, dict[int, bytes]] = defaultdict(dict)
         """For each piece as it was written, its blocks by row indicator."""
         self._unchecked: list[tuple[ShardHeader, bytes]] = []
+        self._miswritten = ""
 
     def on_write(self, data: bytes) -> None:
         if data.startswith(shard.MAGIC) and data not in self.written:
-            with suppress(CorruptError):  # After a failed flush, a file is written again as it is.
+            try:
                 parsed = Shard.parse(SimulatedFile(data, Stamp(len(data), 0, 0)))
                 self._unchecked.append((parsed.header, bytes(parsed.read(0, parsed.header.size))))
                 self.written[data] = parsed.header
+            except CorruptError as error:  # Raised here, the peer would take it for its own.
+                self._miswritten = str(error)
 
     def check_writes(self) -> None:
         """Every shard ever written is a fresh encoding of what its manifest names."""
+        if self._miswritten:
+            raise ViolationError(f"a shard was damaged when it was written: {self._miswritten}")
         for header, body in self._unchecked:
             piece = header.manifest.piece
             is_data = header.member < header.manifest.k
