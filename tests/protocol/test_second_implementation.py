@@ -151,7 +151,7 @@ async def test_mended_shards_are_read_and_partial_ones_are_not(stored):
 
 def test_sealed_outlines_open_and_cover_their_tables():
     found = vectors("segments")
-    short, long = (item for item in found["segments"] if "outline" in item)
+    long, short = (item for item in found["segments"] if "outline" in item)
 
     def opened(item):
         sealed = item["note"]["value"]["outline"]

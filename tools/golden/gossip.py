@@ -10,13 +10,9 @@ from p2pstore.wire.messages import mesh
 def gossip_vectors():
     """What alpha holds, after each statement in turn."""
     own, other = ALPHA.record(BETA), BETA.record(ALPHA)
-    life = 1025 << 32 | 77
-    restored = codec.replace(
-        RESTORED.record(ALPHA),
-        version=life,
-        life=life,
-        capabilities=("example",),
-        spoiled=((3, 5),),
+    restored, life = codec.replace(RESTORED.record(ALPHA), version=1025 << 32), 1026 << 32 | 77
+    upgraded = codec.replace(
+        restored, version=life, life=life, capabilities=("example",), spoiled=((3, 5),)
     )
     unknown = "4b00000000000001"  # It shares beta's bucket.
     said = [
@@ -33,6 +29,7 @@ def gossip_vectors():
         # Another heir wins, without the first one's `vacated`, and loses to a final departure.
         (RESTORED, mesh.Departure(BETA.id, GAMMA.id, 3073)),
         (ALPHA, codec.replace(LEAVING, final=True)),
+        (RESTORED, upgraded),
     ]
     known, statements = directory.Directory(ALPHA.identity, NoFile(), own), []
     for site, statement in said:

@@ -10,7 +10,7 @@ from p2pstore.wire.messages.objects import Attributes
 
 
 def segment_vectors():
-    first, second, third, fourth, fifth, sixth = range(FIRST_SEGMENT, FIRST_SEGMENT + 6)
+    first, second, third, fourth, fifth, sixth, seventh = range(FIRST_SEGMENT, FIRST_SEGMENT + 7)
     head, tail = {"size": 40, "step": 3}, {"size": 33_000, "step": 5}
     large = pattern(**head) + pattern(**tail)[:32_900]
     table = records.Table(
@@ -40,6 +40,8 @@ def segment_vectors():
         tuple(put_record(sixth, at, key, large, *copy.extents) for at, key in enumerate(keys)),
         (records.Bucket("maps", NOW_NS),),
     )
+    short = records.Table((records.Delete(records.sequence_number(seventh, 0), "notes", "wide"),))
+    nothing, below = {"size": 0, "step": 1}, ((0, first),)
     cipher = segment.Cipher(SECRET, ALPHA.id)
 
     def outlined(number, table, rule, **noted):
@@ -71,10 +73,11 @@ def segment_vectors():
         ],
         "segments": [
             one(first, records.Table(), head, settled=first, unsure=((0, first),)),
-            outlined(second, table, tail, settled=second, dead=((0, first),), unused=((0, first),)),
-            one(third, records.Table(), {"size": 0, "step": 1}, settled=third),
+            one(second, table, tail, settled=second, dead=((0, first),)),
+            one(third, records.Table(), nothing, settled=third),
             one(fourth, records.Table((copy,)), head, settled=fourth),
             one(fifth, spread, head, settled=fifth, spread=True, abroad=(abroad,)),
-            outlined(sixth, long, {"size": 0, "step": 1}, settled=sixth),
+            outlined(sixth, long, nothing, settled=sixth),
+            outlined(seventh, short, nothing, settled=seventh, dead=below, unused=below),
         ],
     }
