@@ -49,8 +49,12 @@ class Census:
     @property
     def lost(self) -> list[int]:
         """The segments with a piece that nobody can decode."""
-        here = self._cluster.index.lost.segments().get(self._owner, ())
-        return self._alive({*here}.union(*self._lost.values()))
+        return self._alive({*self.lost_here}.union(*self._lost.values()))
+
+    @property
+    def lost_here(self) -> list[int]:
+        """Those of which this cluster has lost a piece, even if the catalog lacks them."""
+        return self._cluster.index.lost.segments().get(self._owner, [])
 
     def forget(self) -> None:
         """The catalog may have segments that no review has seen."""

@@ -170,8 +170,7 @@ class Keeper:
         self._collector.doomed += (number for number in lost if index.note(number).filler)
         await self._collector.bury_useless()
         # The catalog lacks those of failed writes, which any note declares dead.
-        here = self._cluster.index.lost.segments().get(self._owner, [])
-        if lost := sorted({*here, *self._census.lost}):
+        if lost := sorted({*self._census.lost_here, *self._census.lost}):
             if not self.has_settled(lost[-1]):
                 await self._packer.write(Entry(urgency=URGENT))
             self._cluster.completion.confirm_soon()

@@ -53,3 +53,25 @@ async def survives_loss_of(grid, name, stored):
 
 def copy_home(source, target):
     shutil.copytree(source, target, ignore=shutil.ignore_patterns("control"))
+
+
+def snapshot(grid, name):
+    """As a file system would take one, also of a running peer."""
+    copy_home(grid.home(name), grid.folder / f"{name}-snapshot")
+
+
+def swap(grid, name, chosen=lambda _: True):
+    """A stopped site and its snapshot change places: whole, or in the entries that are chosen."""
+    home, other = grid.home(name), grid.folder / f"{name}-snapshot"
+    (aside := grid.folder / "aside").mkdir()
+    for source, target in ((home, aside), (other, home), (aside, other)):
+        for path in list(source.iterdir()):
+            if chosen(path.name):
+                path.rename(target / path.name)
+    aside.rmdir()
+
+
+async def roll_back(grid, name):
+    await grid.stop(name)
+    swap(grid, name)
+    await grid.start(name)

@@ -13,7 +13,9 @@ from tests.losses.support import (
     become_well,
     copy_home,
     problems,
+    snapshot,
     survives_loss_of,
+    swap,
     up,
 )
 from tests.support import content
@@ -32,7 +34,7 @@ async def go_back(grid, part):
         await grid["p1"].put(f"bucket/{key}", OLD)
     await grid.sync()
     await grid.stop("p1")
-    copy_home(grid.home("p1"), backup := grid.folder / "backup")
+    snapshot(grid, "p1")
     await grid.start("p1")
     await grid["p1"].delete("bucket/deleted")
     stored = {"p1:bucket/replaced": NEW, "p1:bucket/later": SAFE, "p2:bucket/large": NEW * 5}
@@ -40,14 +42,8 @@ async def go_back(grid, part):
         await grid[address[:2]].put(address, data)
         await grid.sync()
     await grid.stop("p1")
-
-    (later := grid.folder / "later").mkdir()
-    for source, target in ((grid.home("p1"), later), (backup, grid.home("p1"))):
-        for path in list(source.iterdir()):
-            if PARTS[part](path.name):
-                path.rename(target / path.name)
-    shutil.rmtree(later)
-    shutil.rmtree(backup)
+    swap(grid, "p1", PARTS[part])
+    shutil.rmtree(grid.folder / "p1-snapshot")
     return stored
 
 

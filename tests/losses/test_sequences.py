@@ -18,33 +18,17 @@ from tests.losses.support import (
     OLD,
     SAFE,
     become_well,
-    copy_home,
     problems,
     reaching_only_p2,
     restore,
+    roll_back,
+    snapshot,
     survives_loss_of,
+    swap,
     up,
 )
 from tests.support import content
-
-
-def snapshot(grid, name):
-    """As a file system would take one, also of a running peer."""
-    copy_home(grid.home(name), grid.folder / f"{name}-snapshot")
-
-
-def swap(grid, name):
-    """A stopped site and its snapshot change places."""
-    other = grid.folder / f"{name}-snapshot"
-    aside = grid.home(name).rename(grid.folder / "aside")
-    other.rename(grid.home(name))
-    aside.rename(other)
-
-
-async def roll_back(grid, name):
-    await grid.stop(name)
-    swap(grid, name)
-    await grid.start(name)
+from tests.support.grid import until
 
 
 @asynccontextmanager
@@ -56,6 +40,25 @@ async def alone(grid):
     await grid.stop("p1")
     for name in ("p2", "p3"):
         await grid.start(name)
+
+
+async def up_with_small_objects(grid):
+    await up(grid)
+    stored = {f"p1:bucket/{number}": content(number, 3000) for number in range(4)}
+    for address, data in stored.items():
+        await grid["p1"].put(address, data)
+    await grid.sync()
+    return stored
+
+
+async def write_what_a_copy_never_sees(grid, before, after):
+    """OLD is put before p1's snapshot. NEW is put after it, and reaches no neighbor."""
+    await up(grid)
+    await grid["p1"].put(f"bucket/{before}", OLD)
+    await grid.sync()
+    snapshot(grid, "p1")
+    async with alone(grid):
+        await grid["p1"].put(f"bucket/{after}", NEW)
 
 
 async def serve_the_copy_for_a_while(grid):
@@ -106,12 +109,7 @@ async def test_an_eviction_that_gives_up_an_overwrite_keeps_the_earlier_version(
 
 @pytest.mark.parametrize("index", ["kept", "lost"])
 async def test_a_home_keeps_the_writes_that_its_copy_never_saw(grid, index):
-    await up(grid)
-    await grid["p1"].put("bucket/old", OLD)
-    await grid.sync()
-    snapshot(grid, "p1")
-    async with alone(grid):
-        await grid["p1"].put("bucket/alone", NEW)
+    await write_what_a_copy_never_sees(grid, "old", "alone")
     await serve_the_copy_for_a_while(grid)
     if index == "lost":
         shutil.rmtree(grid.home("p1") / "index")
@@ -148,11 +146,7 @@ async def test_a_home_keeps_an_upload_whose_end_its_copy_never_saw(grid, index):
 
 
 async def test_new_metadata_at_a_site_back_from_a_backup_costs_no_object(grid):
-    await up(grid)
-    stored = {f"bucket/{number}": content(number, 3000) for number in range(4)}
-    for address, data in stored.items():
-        await grid["p1"].put(address, data)
-    await grid.sync()
+    stored = await up_with_small_objects(grid)
     snapshot(grid, "p1")
     await grid["p1"].compact()
     await grid.sync()
@@ -187,11 +181,7 @@ async def test_a_neighbor_back_from_a_backup_does_not_make_a_safe_write_absent(g
 
 @pytest.mark.parametrize("way", ["restore", "evict"])
 async def test_a_lost_copy_does_not_cost_the_objects_whose_originals_are_whole(grid, way):
-    await up(grid)
-    stored = {f"p1:bucket/{number}": content(number, 3000) for number in range(4)}
-    for address, data in stored.items():
-        await grid["p1"].put(address, data)
-    await grid.sync()
+    stored = await up_with_small_objects(grid)
     kept = grid.kept("p1")
     originals = kept.parts.catalog.segments.numbers(0, 100)
     with kept.parts.leases.holding(originals):  # As downloads do.
@@ -258,11 +248,7 @@ async def test_giving_up_does_not_bring_back_what_was_deleted(grid):
 
 @pytest.mark.parametrize("p3", ["rolled-back", "restored"])
 async def test_a_backup_keeps_its_objects_when_their_later_copies_cannot_be_decoded(grid, p3):
-    await up(grid)
-    stored = {f"p1:bucket/{number}": content(number, 3000) for number in range(4)}
-    for address, data in stored.items():
-        await grid["p1"].put(address, data)
-    await grid.sync()
+    stored = await up_with_small_objects(grid)
     for name in ("p1", "p3"):
         snapshot(grid, name)
     await grid["p1"].compact()
@@ -280,6 +266,8 @@ async def test_a_backup_keeps_its_objects_when_their_later_copies_cannot_be_deco
     await grid.start("p1")
     for name in ("p2", "p3"):
         await grid[name].sync(60)
+    assert await problems(grid, "p1")
+    await until(lambda: grid.kept("p1").keeper.loss)  # The reason comes with the first survey.
     assert any("back from a backup" in problem for problem in await problems(grid, "p1"))
     assert await grid["p1"].get("bucket/0", allow_stale=True) == stored["p1:bucket/0"]
     assert (await grid["p1"].give_up(confirm=True)).objects == ()
@@ -288,12 +276,7 @@ async def test_a_backup_keeps_its_objects_when_their_later_copies_cannot_be_deco
 
 
 async def test_a_home_keeps_its_writes_through_many_starts_of_its_copy(grid):
-    await up(grid)
-    await grid["p1"].put("bucket/old", OLD)
-    await grid.sync()
-    snapshot(grid, "p1")
-    async with alone(grid):
-        await grid["p1"].put("bucket/alone", NEW)
+    await write_what_a_copy_never_sees(grid, "old", "alone")
     swap(grid, "p1")
     for _ in range(8):
         await grid.start("p1")
@@ -308,12 +291,7 @@ async def test_a_home_keeps_its_writes_through_many_starts_of_its_copy(grid):
 
 
 async def test_a_delete_by_the_copy_does_not_undo_a_put_that_it_never_saw(grid):
-    await up(grid)
-    await grid["p1"].put("bucket/key", OLD)
-    await grid.sync()
-    snapshot(grid, "p1")
-    async with alone(grid):
-        await grid["p1"].put("bucket/key", NEW)
+    await write_what_a_copy_never_sees(grid, "key", "key")
     swap(grid, "p1")
     await grid.start("p1")
     await grid["p1"].delete("bucket/key")
