@@ -7,7 +7,7 @@ from p2pstore.client.asynchronous import AsyncClient, connect
 from p2pstore.client.blocking import Client
 from p2pstore.client.levels import Levels
 from p2pstore.client.session import P2PStoreWarning
-from p2pstore.client.trees import TreeResult
+from p2pstore.client.transfers.trees import TreeResult
 from p2pstore.errors import (
     ChangedError,
     CorruptError,

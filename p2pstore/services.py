@@ -7,19 +7,19 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import ExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 
+from p2pstore.daemon.peer import Peer
+from p2pstore.home.home import Home
+from p2pstore.home.listening import listen
+from p2pstore.home.settings import Settings, is_wildcard
 from p2pstore.http import server
 from p2pstore.http.certificate import Certificate
-from p2pstore.peer.home import Home
-from p2pstore.peer.listening import listen
-from p2pstore.peer.peer import Peer
-from p2pstore.peer.settings import Settings, is_wildcard
 from p2pstore.runtime import tasks
 from p2pstore.runtime.files import ensure_file
-from p2pstore.runtime.system import SystemDisk
+from p2pstore.runtime.host.system import SystemDisk
 from p2pstore.web.site import Website
-from p2pstore.wire import admission, control
 from p2pstore.wire.messages.control import Endpoints
-from p2pstore.wire.sockets import bind, join_address, split_address
+from p2pstore.wire.transport import admission, control
+from p2pstore.wire.transport.sockets import bind, join_address, split_address
 
 log = logging.getLogger(__name__)
 

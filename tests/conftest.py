@@ -60,8 +60,8 @@ def stride(long):
 async def grid(request, tmp_path, nursery, long, monkeypatch):
     """Peers in this process, with real TLS sockets and real files."""
     # On a busy machine loopback can look slow, which would change the neighbors and helpers chosen.
-    monkeypatch.setattr("p2pstore.mesh.terms._NEAR_SECONDS", math.inf)
-    monkeypatch.setattr("p2pstore.wire.timing._NEAR_MS", math.inf)
+    monkeypatch.setattr("p2pstore.mesh.agreements.terms._NEAR_SECONDS", math.inf)
+    monkeypatch.setattr("p2pstore.wire.transport.timing._NEAR_MS", math.inf)
     made = Grid(tmp_path, nursery, threads=long or bool(request.node.get_closest_marker("threads")))
     yield made
     await made.close()

@@ -12,9 +12,9 @@ from p2pstore.client.asynchronous import open_session
 from p2pstore.client.session import Session
 from p2pstore.errors import P2PStoreError
 from p2pstore.names import Address
-from p2pstore.wire.control import default_home
 from p2pstore.wire.messages.control import GetStatus
 from p2pstore.wire.messages.objects import ListBuckets, ListObjects
+from p2pstore.wire.transport.control import default_home
 
 _PATIENCE_SECONDS = 1.0
 

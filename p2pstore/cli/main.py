@@ -10,26 +10,21 @@ from typing import Annotated
 
 import typer
 
-from p2pstore.cli import (
+from p2pstore.cli import completion, output, standard_streams
+from p2pstore.cli.commands import (
     bucket,
-    completion,
-    demo,
-    experiment,
     levels,
-    local,
     membership,
     objects,
-    output,
     peer,
-    plan,
     recovery,
     s3,
-    standard_streams,
     status,
     upkeep,
 )
+from p2pstore.cli.lab import demo, experiment, local, plan
 from p2pstore.errors import P2PStoreError
-from p2pstore.wire.control import default_home
+from p2pstore.wire.transport.control import default_home
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -94,7 +94,7 @@ def run_daemon(
     is no failure: a supervisor would start it again for ever.
     """
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    from p2pstore.runtime import system
+    from p2pstore.runtime.host import system
 
     async def keep(scope: trio.CancelScope) -> None:
         async with start() as daemon:

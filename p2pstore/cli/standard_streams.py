@@ -5,7 +5,7 @@ import os
 import sys
 from typing import Any, TextIO
 
-from p2pstore.client import streams
+from p2pstore.client.transfers import streams
 
 
 class _Patient(io.RawIOBase):

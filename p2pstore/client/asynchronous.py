@@ -10,20 +10,20 @@ from pathlib import Path
 from typing import TypeAlias
 
 from p2pstore import names
-from p2pstore.client import files, listing, receiving, sending, trees
+from p2pstore.client import listing
 from p2pstore.client.levels import Leveller, Levels
 from p2pstore.client.progress import STALL_SECONDS, catch_up, check_patience, follow
-from p2pstore.client.receiving import Selection, Writable
-from p2pstore.client.sending import Readable
 from p2pstore.client.session import Session, warn_with_python
 from p2pstore.client.transfer import Progress, no_progress
-from p2pstore.client.trees import TreeResult
-from p2pstore.code.cycles import DEFAULT_FLOOR
+from p2pstore.client.transfers import files, receiving, sending, trees
+from p2pstore.client.transfers.receiving import Selection, Writable
+from p2pstore.client.transfers.sending import Readable
+from p2pstore.client.transfers.trees import TreeResult
+from p2pstore.code.layout.cycles import DEFAULT_FLOOR
 from p2pstore.errors import InvalidError, NotFoundError, P2PStoreError
 from p2pstore.names import Address
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer
-from p2pstore.wire import control
 from p2pstore.wire.messages import objects
 from p2pstore.wire.messages.control import (
     Compact,
@@ -46,6 +46,7 @@ from p2pstore.wire.messages.control import (
     Unlink,
 )
 from p2pstore.wire.messages.objects import BucketInfo, Explanation, ObjectInfo, Placement, Written
+from p2pstore.wire.transport import control
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 from p2pstore.client.losses import describe_losses
+from p2pstore.daemon import enrol
 from p2pstore.errors import P2PStoreError
-from p2pstore.peer import enrol, restoring
-from p2pstore.peer.home import Home
+from p2pstore.home.home import Home
+from p2pstore.membership.restore import from_network
+from p2pstore.model import codec
 from p2pstore.runtime import tasks
-from p2pstore.runtime.system import system_runtime
-from p2pstore.wire import codec
-from p2pstore.wire.links import Contact, Links
+from p2pstore.runtime.host.system import system_runtime
 from p2pstore.wire.messages.control import Losses
 from p2pstore.wire.messages.succession import Assess, Forecast
+from p2pstore.wire.transport.links import Contact, Links
 
 
 class Outlook(NamedTuple):
@@ -44,7 +45,7 @@ async def forecast(home: Home, address: str) -> Outlook:
 
 
 async def _ask(home: Home, address: str) -> Forecast:
-    network = enrol.network_of(restoring.visitor(system_runtime(), home.charter.secret))
+    network = enrol.network_of(from_network.visitor(system_runtime(), home.charter.secret))
     async with tasks.background() as nursery:
         links = Links(network, nursery, lambda _: Contact(f"the peer at {address}", address))
         return await links.call(await links.meet(address), Assess(home.charter.id))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from p2pstore.client.progress import follow
 from p2pstore.client.session import Session
 from p2pstore.client.transfer import Progress
-from p2pstore.code.compatibility import CompatibleGraph
-from p2pstore.code.cooperation import Cooperation
-from p2pstore.code.cycles import Cycle, check_wishes
+from p2pstore.code.layout.compatibility import CompatibleGraph
+from p2pstore.code.layout.cooperation import Cooperation
+from p2pstore.code.layout.cycles import Cycle, check_wishes
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import NotFoundError, P2PStoreError, RefusedError
 from p2pstore.runtime import tasks
@@ -77,7 +77,7 @@ class Leveller:
     async def reach(self, levels: int, floor: int, gamma: int) -> Levels:
         """Keep the cycles that fit these wishes, and add those that Algorithm 1 finds."""
         check_wishes(levels, floor, gamma)
-        from p2pstore.code.search import find_cycles  # networkx is slow to load.
+        from p2pstore.code.layout.search import find_cycles  # networkx is slow to load.
 
         network = await self._look()
         low = (cycle for cycle in network.cycles if max(map(max, cycle.levels)) <= levels)

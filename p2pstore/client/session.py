@@ -10,13 +10,13 @@ import trio
 
 from p2pstore.errors import P2PStoreError, ProtocolError, UnreachableError
 from p2pstore.runtime import tasks
+from p2pstore.runtime.host.threads import Threads
 from p2pstore.runtime.seam import Buffer, Stream
-from p2pstore.runtime.threads import Threads
-from p2pstore.wire import control
-from p2pstore.wire.caller import Caller
-from p2pstore.wire.frames import Framer, Traffic
 from p2pstore.wire.messages.objects import LEASE_SECONDS, KeepLease, Unprotected
 from p2pstore.wire.request import R, Request
+from p2pstore.wire.transport import control
+from p2pstore.wire.transport.caller import Caller
+from p2pstore.wire.transport.frames import Framer, Traffic
 
 _SILENCE_SECONDS = 60.0
 _RELEASE_SECONDS = 2.0

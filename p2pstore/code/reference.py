@@ -21,7 +21,7 @@ import galois
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import FIELD_SIZE
 from p2pstore.errors import InvalidError, UnrecoverableError
 

@@ -14,8 +14,8 @@ import trio
 
 from p2pstore.http.exchange import CutShortError, Exchange, Handler, Headers
 from p2pstore.runtime.seam import Buffer
-from p2pstore.wire.admission import Seat
-from p2pstore.wire.sockets import SocketStream
+from p2pstore.wire.transport.admission import Seat
+from p2pstore.wire.transport.sockets import SocketStream
 
 MAX_HEAD_BYTES = 64 * 1024
 IDLE_SECONDS = 120.0

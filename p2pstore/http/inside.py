@@ -8,9 +8,9 @@ import trio
 from p2pstore.client.session import Channel
 from p2pstore.errors import UnreachableError
 from p2pstore.runtime.seam import Buffer
-from p2pstore.wire.frames import Call
 from p2pstore.wire.request import R, Request
-from p2pstore.wire.server import Dispatch, Incoming
+from p2pstore.wire.transport.frames import Call
+from p2pstore.wire.transport.server import Dispatch, Incoming
 
 
 class Inside(Channel):

@@ -8,9 +8,9 @@ from functools import partial
 from p2pstore.errors import P2PStoreError
 from p2pstore.http.certificate import Certificate
 from p2pstore.http.exchange import Handler
-from p2pstore.wire import admission
-from p2pstore.wire.admission import Quota, Seat, Seats
-from p2pstore.wire.sockets import SocketStream, accept
+from p2pstore.wire.transport import admission
+from p2pstore.wire.transport.admission import Quota, Seat, Seats
+from p2pstore.wire.transport.sockets import SocketStream, accept
 
 log = logging.getLogger(__name__)
 

@@ -2,11 +2,11 @@
 
 import msgspec
 
-from p2pstore.code.cooperation import Cooperation
-from p2pstore.code.cycles import Cycle
+from p2pstore.code.layout.cooperation import Cooperation
+from p2pstore.code.layout.cycles import Cycle
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import InvalidError
-from p2pstore.mesh.terms import make_terms
+from p2pstore.mesh.agreements.terms import make_terms
 
 MAX_PROCESSES = 256
 

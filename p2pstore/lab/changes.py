@@ -13,17 +13,17 @@ from p2pstore.client.losses import describe_losses
 from p2pstore.client.progress import STALL_SECONDS, StalledError, catch_up
 from p2pstore.client.transfer import Progress, no_progress
 from p2pstore.code.parameters import Parameters
+from p2pstore.daemon import enrol
+from p2pstore.disks import marker
+from p2pstore.disks.marker import Marker
 from p2pstore.errors import InvalidError, NotFoundError, UnreachableError
+from p2pstore.home.home import Home
+from p2pstore.home.invitation import Invitation
+from p2pstore.home.settings import Settings
 from p2pstore.lab.local import LocalNetwork
-from p2pstore.member import marker
-from p2pstore.member.marker import Marker
-from p2pstore.mesh.terms import parameters_of
-from p2pstore.peer import enrol
-from p2pstore.peer.home import Home
-from p2pstore.peer.invitation import Invitation
-from p2pstore.peer.settings import Settings
+from p2pstore.mesh.agreements.terms import parameters_of
 from p2pstore.runtime import tasks
-from p2pstore.runtime.system import SystemDisk
+from p2pstore.runtime.host.system import SystemDisk
 from p2pstore.wire.messages.control import GiveUp, Joined, Losses, Sync
 
 _DEGRADED_SECONDS = 3.0

@@ -15,6 +15,9 @@ from p2pstore.client.levels import Leveller
 from p2pstore.client.progress import STALL_SECONDS
 from p2pstore.client.transfer import no_progress
 from p2pstore.code.parameters import Parameters
+from p2pstore.daemon import enrol
+from p2pstore.daemon.member_process import enlist
+from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import (
     InvalidError,
     NotFoundError,
@@ -22,18 +25,15 @@ from p2pstore.errors import (
     RefusedError,
     UnreachableError,
 )
+from p2pstore.home.home import RETIRED_FILE, Home
+from p2pstore.home.listening import DEFAULT_LISTEN
 from p2pstore.lab.blueprint import Blueprint
 from p2pstore.lab.processes import MemberProcess, PeerProcess, Process
-from p2pstore.member.remote import SCHEME
-from p2pstore.peer import enrol
-from p2pstore.peer.home import RETIRED_FILE, Home
-from p2pstore.peer.listening import DEFAULT_LISTEN
-from p2pstore.peer.member_process import enlist
 from p2pstore.runtime import tasks
 from p2pstore.runtime.files import replace_file
-from p2pstore.runtime.system import SystemDisk, locked
-from p2pstore.wire import control
+from p2pstore.runtime.host.system import SystemDisk, locked
 from p2pstore.wire.messages.control import Join, Meet, Status
+from p2pstore.wire.transport import control
 
 _STARTING_AT_ONCE = 6
 _MEMBERS_AT_ONCE = 2

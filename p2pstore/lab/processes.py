@@ -10,8 +10,8 @@ import psutil
 import trio
 
 from p2pstore.client.asynchronous import connect
+from p2pstore.daemon import member_process
 from p2pstore.errors import P2PStoreError, UnreachableError
-from p2pstore.peer import member_process
 from p2pstore.runtime.seam import T
 from p2pstore.wire.messages.control import Status
 

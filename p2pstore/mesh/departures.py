@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from p2pstore.wire import codec
+from p2pstore.model import codec
 from p2pstore.wire.messages.mesh import Departure
 
 
@@ -51,15 +51,15 @@ class Departures:
     def keeper(self, owner: str) -> str:
         return self.line(owner)[-1]
 
-    def homes(self, owner: str) -> list[str]:
+    def bases(self, owner: str) -> list[str]:
         """The clusters that may hold the first piece of any of `owner`'s segments."""
         *earlier, keeper = self.line(owner)
         vacated = self._known[owner].vacated if earlier else 0
         return [*(peer for peer in earlier[vacated:] if not self._known[peer].emptied), keeper]
 
     def is_vacated(self, peer: str) -> bool:
-        """Whether no namespace is at home in a departed peer's cluster any more."""
-        return peer in self._known and not any(peer in self.homes(owner) for owner in self._known)
+        """Whether no namespace is at base in a departed peer's cluster any more."""
+        return peer in self._known and not any(peer in self.bases(owner) for owner in self._known)
 
     def kept_by(self, keeper: str) -> list[str]:
         if keeper in self._known:

@@ -4,20 +4,20 @@ from collections.abc import Callable
 
 import trio
 
-from p2pstore.code import cycles
+from p2pstore.code.layout import cycles
 from p2pstore.errors import P2PStoreError, RefusedError, UnreachableError
-from p2pstore.mesh import ledger, terms
-from p2pstore.mesh.agreements import Agreements
-from p2pstore.mesh.directory import Directory
-from p2pstore.mesh.election import Election
-from p2pstore.mesh.gossip import Gossip
-from p2pstore.mesh.negotiator import Negotiator
-from p2pstore.mesh.reviewer import Reviewer
-from p2pstore.mesh.seeker import Seeker
+from p2pstore.membership.election import Election
+from p2pstore.mesh.agreements import ledger, terms
+from p2pstore.mesh.agreements.book import Agreements
+from p2pstore.mesh.agreements.negotiator import Negotiator
+from p2pstore.mesh.agreements.reviewer import Reviewer
+from p2pstore.mesh.agreements.seeker import Seeker
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.mesh.gossip.protocol import Gossip
 from p2pstore.wire.identity import is_peer
-from p2pstore.wire.links import Links
 from p2pstore.wire.messages.control import Joined
-from p2pstore.wire.server import Routes
+from p2pstore.wire.transport.links import Links
+from p2pstore.wire.transport.server import Routes
 
 
 class Mesh:

@@ -8,25 +8,25 @@ from functools import partial
 
 import trio
 
-from p2pstore.cluster.cluster import Cluster
+from p2pstore.cluster.wiring import Cluster
 from p2pstore.errors import MovedError
 from p2pstore.mesh.mesh import Mesh
-from p2pstore.objects.catalog import Catalog
-from p2pstore.objects.kept import Kept, Parts
-from p2pstore.objects.leases import Leases
-from p2pstore.objects.namespace import Namespace
-from p2pstore.objects.rebuild import Rebuilder
-from p2pstore.objects.salvage import Salvage
-from p2pstore.objects.segment import Cipher
-from p2pstore.objects.segment_reader import SegmentCache, SegmentReader
-from p2pstore.objects.spreader import Spreader
+from p2pstore.model.manifest import Label
+from p2pstore.objects.catalog.catalog import Catalog
+from p2pstore.objects.catalog.leases import Leases
+from p2pstore.objects.format.segment import Cipher
+from p2pstore.objects.kept import KeptNamespace, Namespace
+from p2pstore.objects.read.indexer import Indexer
+from p2pstore.objects.read.losses import LossAssessor
+from p2pstore.objects.read.reader import ObjectReader
+from p2pstore.objects.read.segment_reader import SegmentCache, SegmentReader
+from p2pstore.objects.write.spreader import Spreader
 from p2pstore.runtime import tasks
-from p2pstore.runtime.retry import Chore
 from p2pstore.runtime.seam import Runtime
-from p2pstore.wire.manifest import Label
+from p2pstore.runtime.workers import Chore
 from p2pstore.wire.messages.cluster import Dead, ListDead
 from p2pstore.wire.messages.succession import Transfer
-from p2pstore.wire.server import Routes
+from p2pstore.wire.transport.server import Routes
 
 
 class Store:
@@ -44,7 +44,7 @@ class Store:
         reach_epoch: Callable[[int], Awaitable[int]],
         open_catalog: Callable[[str], sqlite3.Connection],
     ) -> None:
-        self.kept: dict[str, Kept] = {}
+        self.kept: dict[str, KeptNamespace] = {}
         self.inheriting = Chore(math.inf)
         self._runtime = runtime
         self._mesh = mesh
@@ -56,16 +56,16 @@ class Store:
         self._open_catalog = open_catalog
         self._cache = SegmentCache()
         self._spreader = Spreader(mesh, cluster)
-        self._parts: dict[str, Parts] = {}
+        self._parts: dict[str, Namespace] = {}
         self._opening = trio.Lock()
-        self._unstarted: list[Kept] = []
+        self._unstarted: list[KeptNamespace] = []
         self._opened = tasks.Bell()
         mesh.directory.on_departure.append(self._on_departure)
-        cluster.on_found = partial(self._each, Kept.look_again)
-        mesh.directory.on_record.append(partial(self._each, Kept.review))
-        cluster.on_troubled = partial(self._each, Kept.review)
+        cluster.on_found = partial(self._each, KeptNamespace.look_again)
+        mesh.directory.on_record.append(partial(self._each, KeptNamespace.review))
+        cluster.on_troubled = partial(self._each, KeptNamespace.review)
         cluster.completion.is_settled = self._is_settled
-        cluster.reconciler.on_caught_up = partial(self._each, Kept.wake)
+        cluster.reconciler.on_caught_up = partial(self._each, KeptNamespace.wake)
         cluster.repairer.is_dead = self._is_dead
         cluster.guests.ask_here = self._list_dead
 
@@ -84,7 +84,7 @@ class Store:
         for owner in self._departures.kept_by(self._directory.me):
             await self.keep(owner)
 
-    async def keep(self, owner: str) -> Kept:
+    async def keep(self, owner: str) -> KeptNamespace:
         """A namespace of which this peer is the keeper."""
         if owner not in self.kept:
             async with self._opening:
@@ -97,7 +97,7 @@ class Store:
                     )
                 if owner not in self.kept:
                     parts = self.parts(owner)
-                    kept = Kept(
+                    kept = KeptNamespace(
                         self._runtime, self._mesh, self._cluster, self._spreader, parts, epoch
                     )
                     self.kept[owner] = kept
@@ -105,31 +105,31 @@ class Store:
                     self._opened.ring()
         return self.kept[owner]
 
-    def foreign(self, owner: str) -> Namespace:
+    def foreign(self, owner: str) -> ObjectReader:
         """A namespace whose keeper does not answer."""
         parts, keeper = self.parts(owner), self._directory.name(self._departures.keeper(owner))
-        refresh = partial(parts.rebuilder.survey, skip=self._departures.keeper(owner))
-        return Namespace(
+        refresh = partial(parts.indexer.collect_labels, skip=self._departures.keeper(owner))
+        return ObjectReader(
             owner,
             self._directory,
             parts.catalog,
             parts.segments,
-            parts.rebuilder,
+            parts.indexer,
             parts.leases,
             refresh,
-            lambda: (f"{keeper} does not answer: {parts.rebuilder.staleness()}",),
+            lambda: (f"{keeper} does not answer: {parts.indexer.staleness()}",),
             foreign=True,
         )
 
-    def parts(self, owner: str) -> Parts:
+    def parts(self, owner: str) -> Namespace:
         if owner not in self._parts:
             directory, cluster = self._directory, self._cluster
             catalog, cipher = Catalog(self._open_catalog(owner)), Cipher(self._secret, owner)
             segments = SegmentReader(self._runtime, cluster.reader, catalog, cipher, self._cache)
-            rebuilder = Rebuilder(cluster, directory, catalog, segments, cipher)
-            salvage = Salvage(owner, directory, catalog, segments, rebuilder)
+            indexer = Indexer(cluster, directory, catalog, segments, cipher)
+            salvage = LossAssessor(owner, directory, catalog, segments, indexer)
             leases = Leases(self._runtime.random_bytes)
-            self._parts[owner] = Parts(cipher, catalog, segments, rebuilder, leases, salvage)
+            self._parts[owner] = Namespace(cipher, catalog, segments, indexer, leases, salvage)
         return self._parts[owner]
 
     @asynccontextmanager
@@ -158,18 +158,18 @@ class Store:
         for transfer in transfers:
             self.parts(transfer.owner).leases.take_over(transfer)
 
-    def _each(self, tell: Callable[[Kept], None]) -> None:
+    def _each(self, tell: Callable[[KeptNamespace], None]) -> None:
         for kept in self.kept.values():
             tell(kept)
 
     def _on_departure(self) -> None:
         for owner in self.kept.keys() - {*self._departures.kept_by(self._directory.me)}:
             kept = self.kept.pop(owner)
-            kept.parts.rebuilder.skip = lambda _: False
-            kept.parts.rebuilder.first_own = math.inf
+            kept.parts.indexer.skip = lambda _: False
+            kept.parts.indexer.first_own = math.inf
             kept.packer.closed = True
             kept.dismissed.set()
-        self._each(Kept.look_again)
+        self._each(KeptNamespace.look_again)
         self.inheriting.wake()
 
     def _is_dead(self, label: Label) -> bool:

@@ -8,11 +8,11 @@ from pathlib import Path
 from p2pstore.client.asynchronous import open_session
 from p2pstore.client.session import Channel
 from p2pstore.errors import NotFoundError, RefusedError
-from p2pstore.peer.home import Home
-from p2pstore.runtime.system import SystemDisk
+from p2pstore.home.home import Home
+from p2pstore.model import codec
+from p2pstore.runtime.host.system import SystemDisk
 from p2pstore.s3 import keys
 from p2pstore.s3.keys import AccessKey, Keys
-from p2pstore.wire import codec
 from p2pstore.wire.messages.control import GetStatus, Status
 from p2pstore.wire.messages.objects import Grant
 

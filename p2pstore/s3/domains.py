@@ -6,7 +6,7 @@ from pathlib import Path
 
 from p2pstore.errors import InvalidError, P2PStoreError
 from p2pstore.runtime.files import read_file, replace_file
-from p2pstore.runtime.system import SystemDisk
+from p2pstore.runtime.host.system import SystemDisk
 
 FILE_NAME = "s3-domains"
 MAX_DOMAINS = 64

@@ -6,16 +6,17 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
+from p2pstore.daemon.peer import Peer
 from p2pstore.errors import NotFoundError, P2PStoreError
+from p2pstore.home.home import Home
 from p2pstore.http.exchange import Exchange
 from p2pstore.http.inside import Inside
-from p2pstore.peer.home import Home
-from p2pstore.peer.peer import Peer
-from p2pstore.s3 import keys, routes, signature
-from p2pstore.s3.addressing import Addressing
-from p2pstore.s3.call import Call, Responder
+from p2pstore.s3 import keys, routes
 from p2pstore.s3.errors import FAILURES, S3Error, translate
-from p2pstore.s3.memory import Memory
+from p2pstore.s3.requests import signature
+from p2pstore.s3.requests.addressing import Addressing
+from p2pstore.s3.requests.call import Call, Responder
+from p2pstore.s3.requests.memory import Memory
 from p2pstore.wire.messages.objects import Grant
 
 log = logging.getLogger(__name__)

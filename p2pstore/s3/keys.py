@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 from p2pstore import names
 from p2pstore.client.listing import list_objects
-from p2pstore.client.sending import put_attributes
 from p2pstore.client.session import Channel
+from p2pstore.client.transfers.sending import put_attributes
 from p2pstore.errors import IncompleteError, InvalidError, NotFoundError
+from p2pstore.model import codec
 from p2pstore.names import Address
-from p2pstore.wire import codec
 from p2pstore.wire.identity import derive
 from p2pstore.wire.messages.objects import Attributes, Grant, OpenObject
 

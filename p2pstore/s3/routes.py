@@ -7,21 +7,20 @@ would change its meaning, is not implemented: so it can never pass for a plain p
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from p2pstore.s3 import (
+from p2pstore.s3.errors import not_implemented
+from p2pstore.s3.operations import (
     buckets,
-    checksums,
     copying,
     listing,
-    metadata,
     multipart,
     reading,
     upload_listing,
     writing,
 )
-from p2pstore.s3.call import Call
-from p2pstore.s3.errors import not_implemented
-from p2pstore.s3.headers import first_unsupported
-from p2pstore.s3.target import Target
+from p2pstore.s3.requests import checksums, metadata
+from p2pstore.s3.requests.call import Call
+from p2pstore.s3.requests.headers import first_unsupported
+from p2pstore.s3.requests.target import Target
 
 
 class Operation(NamedTuple):

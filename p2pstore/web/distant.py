@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import trio
 
+from p2pstore.daemon.peer import Peer
 from p2pstore.errors import P2PStoreError
-from p2pstore.peer.peer import Peer
 from p2pstore.runtime import tasks
 from p2pstore.web.snapshot import Snapshot
 from p2pstore.wire.messages.cluster import GetHealth, Health

@@ -9,7 +9,7 @@ import psutil
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.exposition import generate_latest
 
-from p2pstore.mesh.directory import State
+from p2pstore.mesh.gossip.directory import State
 from p2pstore.web.snapshot import Snapshot
 from p2pstore.wire.messages.control import Condition, Status
 

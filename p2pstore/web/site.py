@@ -13,12 +13,12 @@ from functools import cached_property, partial
 
 import trio
 
+from p2pstore.daemon.peer import Peer
 from p2pstore.errors import InvalidError, NotFoundError, P2PStoreError
+from p2pstore.home.home import Home
 from p2pstore.http.exchange import Exchange
 from p2pstore.http.inside import Inside
 from p2pstore.names import Address
-from p2pstore.peer.home import Home
-from p2pstore.peer.peer import Peer
 from p2pstore.runtime import tasks
 from p2pstore.web import distant, replies, snapshot, view
 from p2pstore.web.latest import Latest

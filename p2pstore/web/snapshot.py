@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import trio
 
+from p2pstore.daemon.peer import Peer
 from p2pstore.errors import P2PStoreError
 from p2pstore.http.inside import Inside
-from p2pstore.peer.peer import Peer
 from p2pstore.wire.messages.control import Condition, GetStatus, PeerStatus, Status
 from p2pstore.wire.messages.mesh import PeerRecord
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import msgspec
 
-from p2pstore.mesh.directory import State
+from p2pstore.mesh.gossip.directory import State
+from p2pstore.model import codec
 from p2pstore.web.distant import Answer
 from p2pstore.web.snapshot import Snapshot
-from p2pstore.wire import codec
 from p2pstore.wire.messages.control import Condition, Endpoints, PeerStatus
 from p2pstore.wire.messages.mesh import PeerRecord
 

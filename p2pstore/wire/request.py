@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar, get_args
 
-from p2pstore.wire.codec import Value
+from p2pstore.model.codec import Value
 
 R = TypeVar("R")
 

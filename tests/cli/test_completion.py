@@ -15,7 +15,7 @@ import pytest
 import trio
 
 from p2pstore.cli import completion
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.lab.blueprint import Blueprint
 from p2pstore.lab.local import LocalNetwork

@@ -11,7 +11,8 @@ import trio
 import typer
 from blake3 import blake3
 
-from p2pstore.cli import demo, output
+from p2pstore.cli import output
+from p2pstore.cli.lab import demo
 from p2pstore.cli.main import app
 from p2pstore.client.asynchronous import open_session
 from p2pstore.lab.demo import Sample, Stored, Verified
@@ -89,7 +90,7 @@ def test_ls_loads_nothing_heavy(net):
     done = subprocess.run([*command, "ls", "small", "--json"], capture_output=True, check=True)
     assert [found["key"] for found in document(done)] == ["key"]
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.decode().splitlines()}
-    assert not loaded & {"numpy", "rich", "networkx", "cryptography", "p2pstore.peer"}
+    assert not loaded & {"numpy", "rich", "networkx", "cryptography", "p2pstore.daemon"}
 
 
 def test_changes_to_a_network_are_reported(net):

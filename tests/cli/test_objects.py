@@ -165,5 +165,9 @@ def test_neither_the_daemon_nor_the_client_loads_what_it_does_not_need():
         code = f"import json, sys, {module}; print(json.dumps(list(sys.modules)))"
         return set(json.loads(subprocess.check_output([sys.executable, "-c", code])))
 
-    assert not loaded("p2pstore.peer.daemon, p2pstore.cli.main") & {"galois", "numba", "networkx"}
+    assert not loaded("p2pstore.daemon.process, p2pstore.cli.main") & {
+        "galois",
+        "numba",
+        "networkx",
+    }
     assert not loaded("p2pstore.cli.main") & {"numpy", "cryptography"}

@@ -7,7 +7,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from p2pstore.cli.plan import plan
+from p2pstore.cli.lab.plan import plan
 from p2pstore.errors import InvalidError
 
 app = typer.Typer()
@@ -251,5 +251,5 @@ def test_options_that_would_be_ignored_are_wrong_usage(arguments):
 
 def test_importing_the_command_leaves_heavy_modules_unloaded():
     heavy = {"matplotlib", "networkx", "rich.table", "p2pstore.lab.planning"}
-    code = f"import sys, p2pstore.cli.plan; print({heavy} & set(sys.modules))"
+    code = f"import sys, p2pstore.cli.lab.plan; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,6 +1,6 @@
 import random
 
-from p2pstore.cluster import coding
+from p2pstore.cluster.rows import coding
 
 
 def test_blocks_that_are_passed_through_equal_those_that_are_multiplied():

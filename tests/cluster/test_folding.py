@@ -4,10 +4,10 @@ import shutil
 import pytest
 
 from p2pstore import P2PStoreError, RefusedError, UnwritableError
-from p2pstore.cluster import coding
-from p2pstore.cluster.fence import Fence
+from p2pstore.cluster.rows import coding
+from p2pstore.cluster.rows.fence import Fence
 from p2pstore.code.parameters import Parameters
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.daemon.enrol import PeerSpec
 from p2pstore.wire.messages.cluster import ListFolds, SetFold
 from tests.support import content
 from tests.support.grid import until

@@ -6,8 +6,8 @@ import pytest
 import trio
 
 from p2pstore import P2PStoreError, RefusedError
-from p2pstore.cluster import coding
-from p2pstore.cluster.healer import Pace
+from p2pstore.cluster.repair.healer import Pace
+from p2pstore.cluster.rows import coding
 from p2pstore.wire.messages.cluster import ListFolds, SetFold
 from tests.support import content
 from tests.support.grid import until
@@ -290,7 +290,7 @@ async def test_replace_returns_only_when_the_new_parity_protects_the_neighbors(g
 
 
 async def test_a_bad_sector_is_mended(grid, monkeypatch):
-    monkeypatch.setattr("p2pstore.member.directory._UNREADABLE_SECONDS", 0.2)
+    monkeypatch.setattr("p2pstore.disks.files.member._UNREADABLE_SECONDS", 0.2)
     await grid.up()
     await store(grid, "p1", 40_000)
     path, opened = grid.member("p1", 1) / "rows/0/0", grid.disks["p1"].open

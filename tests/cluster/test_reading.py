@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from p2pstore import UnrecoverableError, UnwritableError
-from p2pstore.cluster.reader import windows
+from p2pstore.cluster.decoding.reader import windows
 from tests.support.pieces import flip, read, store
 
 

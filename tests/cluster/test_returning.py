@@ -10,8 +10,7 @@ import trio
 
 from p2pstore import IncompleteError, P2PStoreError, connect
 from p2pstore.code.parameters import Parameters
-from p2pstore.member import directory
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.daemon.enrol import PeerSpec
 from tests.support import content
 from tests.support.grid import until
 from tests.support.pieces import OWNER, read, store
@@ -137,7 +136,7 @@ async def test_a_passing_read_error_does_not_discard_a_dead_sites_folds(grid):
 
 @pytest.mark.threads
 async def test_a_hung_disk_is_read_around_and_named_however_many_reads_meet_it(grid, monkeypatch):
-    monkeypatch.setattr(directory, "READ_SECONDS", 2.0)
+    monkeypatch.setattr("p2pstore.disks.files.member.READ_SECONDS", 2.0)
     await grid.add(ALONE)
     await grid["p1"].put("bucket/key", DATA)
     released, stuck, hung = threading.Event(), [], grid.member("p1", 0)

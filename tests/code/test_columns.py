@@ -5,9 +5,9 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from p2pstore.code import berths
-from p2pstore.code.columns import Holdings
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout import berths
+from p2pstore.code.layout.columns import Holdings
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.code.reference import ReferenceCode
 from p2pstore.lab.topology import load_topology

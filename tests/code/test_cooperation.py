@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.code.reference import ReferenceCode
 from p2pstore.errors import InvalidError

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from p2pstore import InvalidError
-from p2pstore.code.cooperation import Cooperation
-from p2pstore.code.cycles import Cycle
+from p2pstore.code.layout.cooperation import Cooperation
+from p2pstore.code.layout.cycles import Cycle
+from p2pstore.code.layout.search import find_cycles
 from p2pstore.code.parameters import Parameters
 from p2pstore.code.reference import ReferenceCode
-from p2pstore.code.search import find_cycles
 from p2pstore.lab.topology import load_topology
 from tests.support.row import Row
 

@@ -7,10 +7,10 @@ from itertools import combinations, pairwise
 import numpy as np
 import pytest
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.decoding.steps import MAX_DEPTH, MAX_STEPS
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.code.reference import ReferenceCode
-from p2pstore.code.steps import MAX_DEPTH, MAX_STEPS
 from p2pstore.lab.topology import load_topology
 from tests.support.row import Row
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import pytest
 from typer.testing import CliRunner
 
-from p2pstore.cli.experiment import app
+from p2pstore.cli.lab.experiment import app
 from p2pstore.errors import InvalidError, UnreachableError
 from p2pstore.lab.experiments import executors
 from p2pstore.lab.experiments.results import write_csv

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from p2pstore.code import field
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.code.reference import ReferenceCode
 from p2pstore.lab.experiments.durability import failures, sweep

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import trio
 
-from p2pstore.client import sending, transfer
+from p2pstore.client import transfer
 from p2pstore.client.asynchronous import open_session
-from p2pstore.client.multipart import Multipart
+from p2pstore.client.transfers import sending
+from p2pstore.client.transfers.multipart import Multipart
 from p2pstore.names import Address
 from p2pstore.s3.keys import Keys
 from p2pstore.wire.messages.objects import Attributes, DeleteBucket, Grant

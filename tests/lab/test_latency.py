@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from p2pstore.cli.decoding import graph_lines
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.lab.simulation.world import World
 

@@ -3,7 +3,7 @@ from itertools import combinations, product
 
 import pytest
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.errors import InvalidError
 from p2pstore.lab.planning.goals import Goal, parse_goal
 from p2pstore.lab.planning.sites import Sites, load_sites

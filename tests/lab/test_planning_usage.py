@@ -1,10 +1,10 @@
 import pytest
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
+from p2pstore.daemon.enrol import PeerSpec
 from p2pstore.lab.planning import usage
 from p2pstore.lab.topology import load_topology
-from p2pstore.peer.enrol import PeerSpec
 from tests.support import content
 
 

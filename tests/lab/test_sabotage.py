@@ -6,17 +6,17 @@ from contextlib import suppress
 import pytest
 
 from p2pstore import P2PStoreError
-from p2pstore.cluster import coding
-from p2pstore.cluster.courier import Courier
-from p2pstore.cluster.editor import Editor
-from p2pstore.cluster.knowledge import Knowledge
-from p2pstore.cluster.lost import LostRows
+from p2pstore.cluster.folding.sender import FoldSender
+from p2pstore.cluster.rows import coding
+from p2pstore.cluster.rows.editor import Editor
+from p2pstore.cluster.rows.knowledge import Knowledge
+from p2pstore.cluster.rows.lost import LostRows
+from p2pstore.disks.files.member import FolderMember
 from p2pstore.lab.simulation.run import simulate
-from p2pstore.member.directory import DirectoryMember
 from p2pstore.mesh.mesh import Mesh
-from p2pstore.objects.census import Census
-from p2pstore.objects.rebuild import Rebuilder
-from p2pstore.objects.reprieves import Reprieves
+from p2pstore.objects.read.indexer import Indexer
+from p2pstore.objects.read.reprieves import Reprieves
+from p2pstore.objects.write.census import Census
 
 
 def fold_twice(patch):
@@ -39,23 +39,23 @@ def write_in_place(patch):
     async def nothing(self, row):
         pass
 
-    patch.setattr(DirectoryMember, "stage", DirectoryMember.mend)
-    patch.setattr(DirectoryMember, "commit", nothing)
+    patch.setattr(FolderMember, "stage", FolderMember.mend)
+    patch.setattr(FolderMember, "commit", nothing)
 
 
 def drop_early(patch):
-    unfold = Courier.unfold
+    unfold = FoldSender.unfold
 
     async def whether_or_not_it_works(self, piece, content):
         with suppress(P2PStoreError):
             await unfold(self, piece, content)
 
-    patch.setattr(Courier, "unfold", whether_or_not_it_works)
+    patch.setattr(FoldSender, "unfold", whether_or_not_it_works)
 
 
 def trust_the_disk(patch):
     patch.setattr(
-        "p2pstore.member.shard._checksums", lambda seed, first, data: bytes(8 * bool(data))
+        "p2pstore.disks.shard._checksums", lambda seed, first, data: bytes(8 * bool(data))
     )
 
 
@@ -75,7 +75,7 @@ def trust_the_backup(patch):
     async def without_asking(self, *_):
         return True
 
-    patch.setattr(Rebuilder, "look_from", without_asking)
+    patch.setattr(Indexer, "look_from", without_asking)
 
 
 def vouch_for_lost_folds(patch):
@@ -85,7 +85,7 @@ def vouch_for_lost_folds(patch):
 def trust_any_host(patch):
     patch.setattr(Mesh, "would_weaken", lambda *_: False)
     patch.setattr(Census, "unfit_hosts", lambda _: set())
-    patch.setattr(Courier, "_is_to_be_taken_back", lambda *_: False)
+    patch.setattr(FoldSender, "_is_to_be_taken_back", lambda *_: False)
 
 
 SABOTAGES = [

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from p2pstore.lab.simulation.calamities import CALAMITIES
-from p2pstore.lab.simulation.excuses import Excuse
+from p2pstore.lab.simulation.checks.excuses import Excuse
 from p2pstore.lab.simulation.run import simulate
+from p2pstore.lab.simulation.stories.calamities import CALAMITIES
 
 FAULTS = {"crash", "power cut", "rot", "full", "lost disk", "partition", "rebuilt site"}
 FAULTS |= {"I/O errors", "failing flushes", "hung disk", "spread bucket", "promise checked"}

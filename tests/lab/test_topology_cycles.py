@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from p2pstore.code.cycles import Cycle
+from p2pstore.code.layout.cycles import Cycle
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology import load_cycles, load_topology
 from p2pstore.lab.topology.write import to_toml

@@ -9,7 +9,7 @@ import pytest
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology import load_topology
-from p2pstore.lab.topology.text import MAX_FILE_BYTES
+from p2pstore.lab.topology.formats.text import MAX_FILE_BYTES
 
 SAMPLES = {
     "csv": "source,target,latency\nZürich,007,12.5\n007,1,\n",

@@ -2,9 +2,9 @@
 
 from p2pstore.client.forecast import forecast
 from p2pstore.errors import UnsupportedError
-from p2pstore.peer.home import Home
-from p2pstore.peer.losses import LossAdmin
-from p2pstore.runtime.system import SystemDisk
+from p2pstore.home.home import Home
+from p2pstore.membership.give_up import LossAdmin
+from p2pstore.runtime.host.system import SystemDisk
 from tests.losses.support import up
 
 

@@ -9,8 +9,8 @@ from blake3 import blake3
 from p2pstore import RefusedError, UnrecoverableError, names
 from p2pstore.client.progress import StalledError
 from p2pstore.code.parameters import Parameters
-from p2pstore.peer import enrol
-from p2pstore.wire import codec
+from p2pstore.daemon import enrol
+from p2pstore.model import codec
 from p2pstore.wire.messages.objects import Attributes, ComposeObject, PutObject
 from tests.losses.support import (
     BLOCK,

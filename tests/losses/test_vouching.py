@@ -7,7 +7,7 @@ import pytest
 
 from p2pstore import IncompleteError, NotFoundError, RefusedError, UnrecoverableError
 from p2pstore.code.parameters import Parameters
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.daemon.enrol import PeerSpec
 from tests.losses.support import (
     BLOCK,
     NEW,

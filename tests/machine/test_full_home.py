@@ -9,7 +9,7 @@ import pytest
 
 from p2pstore import Client, UnwritableError
 from p2pstore.runtime.files import open_index
-from p2pstore.runtime.system import SystemDisk
+from p2pstore.runtime.host.system import SystemDisk
 from tests.support import content
 from tests.support.confinement import run, serving, small_disk
 

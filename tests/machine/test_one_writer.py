@@ -6,9 +6,9 @@ import pytest
 
 from p2pstore import InvalidError, RefusedError
 from p2pstore.code.parameters import Parameters
-from p2pstore.peer import enrol
-from p2pstore.peer.member_process import open_member
-from p2pstore.runtime.system import SystemDisk
+from p2pstore.daemon import enrol
+from p2pstore.daemon.member_process import open_member
+from p2pstore.runtime.host.system import SystemDisk
 from tests.support.daemons import daemon
 from tests.support.processes import cli
 

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 import pytest
 import trio
 
+from p2pstore.daemon import enrol
+from p2pstore.daemon.member_process import open_member
+from p2pstore.disks.jobs import JobQueue
 from p2pstore.errors import ExhaustedError
-from p2pstore.member.worker import Worker
-from p2pstore.peer import enrol
-from p2pstore.peer.member_process import open_member
-from p2pstore.runtime.system import SystemDisk
-from p2pstore.runtime.threads import Threads
+from p2pstore.runtime.host.system import SystemDisk
+from p2pstore.runtime.host.threads import Threads
 from tests.support import content
 
 DATA = content(1, 40_000)
@@ -126,7 +126,7 @@ def refuse(_):
 
 async def test_disk_jobs_run_even_if_no_thread_can_be_started(monkeypatch):
     monkeypatch.setattr(threading.Thread, "start", refuse)
-    assert await Worker(Threads()).job(lambda: "done", 60) == "done"
+    assert await JobQueue(Threads()).job(lambda: "done", 60) == "done"
 
 
 async def test_a_disk_whose_job_gets_no_thread_is_not_taken_for_hung(monkeypatch, nursery):
@@ -135,8 +135,8 @@ async def test_a_disk_whose_job_gets_no_thread_is_not_taken_for_hung(monkeypatch
     while not entered.is_set():
         await trio.sleep(0.01)
     monkeypatch.setattr(threading.Thread, "start", refuse)
-    worker = Worker(pool)
+    queue = JobQueue(pool)
     with pytest.raises(ExhaustedError, match="out of threads"):
-        await worker.job(lambda: None, 0.5)
+        await queue.job(lambda: None, 0.5)
     released.set()
-    assert await worker.job(lambda: "done", 60) == "done"
+    assert await queue.job(lambda: "done", 60) == "done"

@@ -3,11 +3,11 @@ from dataclasses import replace
 
 import trio
 
-from p2pstore.member.marker import Marker
-from p2pstore.member.place import DirectoryPlace
-from p2pstore.member.shard import ShardHeader
-from p2pstore.runtime.system import SystemDisk, system_runtime
-from p2pstore.wire.manifest import Manifest
+from p2pstore.disks.files.place import FolderPlace
+from p2pstore.disks.marker import Marker
+from p2pstore.disks.shard import ShardHeader
+from p2pstore.model.manifest import Manifest
+from p2pstore.runtime.host.system import SystemDisk, system_runtime
 
 CLUSTER = "0123456789abcdef"
 
@@ -26,7 +26,7 @@ class PausingDisk(SystemDisk):
 
 async def test_a_scan_spares_the_file_of_a_mend_under_way(tmp_path):
     disk, identity = PausingDisk(), Marker(CLUSTER, 2)
-    place = DirectoryPlace(replace(system_runtime(), disk=disk), tmp_path)
+    place = FolderPlace(replace(system_runtime(), disk=disk), tmp_path)
     await place.mark(identity, adopt=True)
     member = place.member(identity)
 

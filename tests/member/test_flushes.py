@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import pytest
 
-from p2pstore.member.base import MemberError
-from p2pstore.member.floors import Floor
-from p2pstore.member.marker import Marker
-from p2pstore.member.place import DirectoryPlace
-from p2pstore.member.shard import ShardHeader
-from p2pstore.runtime.system import SystemDisk, system_runtime
-from p2pstore.wire.manifest import Manifest
+from p2pstore.disks.files.place import FolderPlace
+from p2pstore.disks.floors import Floor
+from p2pstore.disks.interface import MemberError
+from p2pstore.disks.marker import Marker
+from p2pstore.disks.shard import ShardHeader
+from p2pstore.model.manifest import Manifest
+from p2pstore.runtime.host.system import SystemDisk, system_runtime
 
 IDENTITY = Marker("0123456789abcdef", 2)
 HEADER = ShardHeader(IDENTITY.cluster, 2, 3, 1, 4, Manifest(2, b"\3\4"))
@@ -58,8 +58,8 @@ def disk():
 async def start(disk, tmp_path):
     """Each call gives the member as a new process has it."""
     runtime = replace(system_runtime(), disk=disk)
-    await DirectoryPlace(runtime, tmp_path).mark(IDENTITY, adopt=True)
-    return lambda: DirectoryPlace(runtime, tmp_path).member(IDENTITY)
+    await FolderPlace(runtime, tmp_path).mark(IDENTITY, adopt=True)
+    return lambda: FolderPlace(runtime, tmp_path).member(IDENTITY)
 
 
 @pytest.mark.parametrize("failing", [{"write_at"}, {"sync_folder"}, {"write_at", "undo"}])

@@ -6,11 +6,11 @@ import pytest
 from cryptography import x509
 
 from p2pstore import ChangedError, NotFoundError, RefusedError, UnreachableError
-from p2pstore.member import messages
-from p2pstore.peer import enrol
-from p2pstore.peer.member_process import open_member
-from p2pstore.wire.links import Contact, Links
-from p2pstore.wire.tls import TlsNetwork
+from p2pstore.daemon import enrol
+from p2pstore.daemon.member_process import open_member
+from p2pstore.disks.remote import messages
+from p2pstore.wire.transport.links import Contact, Links
+from p2pstore.wire.transport.tls import TlsNetwork
 from tests.support import content
 
 

@@ -6,12 +6,12 @@ import pytest
 import trio
 
 from p2pstore import CorruptError
-from p2pstore.member import shard
-from p2pstore.member.base import FullError, MemberError
-from p2pstore.member.shard import CHECKED_BYTES, Shard, ShardHeader
-from p2pstore.member.worker import Worker, attempt_all
-from p2pstore.runtime.system import SystemDisk, system_runtime
-from p2pstore.wire.manifest import Manifest
+from p2pstore.disks import shard
+from p2pstore.disks.interface import FullError, MemberError
+from p2pstore.disks.jobs import JobQueue, attempt_all
+from p2pstore.disks.shard import CHECKED_BYTES, Shard, ShardHeader
+from p2pstore.model.manifest import Manifest
+from p2pstore.runtime.host.system import SystemDisk, system_runtime
 from tests.support import content
 
 
@@ -50,23 +50,23 @@ def test_a_body_does_not_pass_under_another_generations_header(tmp_path):
 
 
 async def test_a_hung_disk_is_given_up_and_left_alone_until_it_answers():
-    worker, released = Worker(system_runtime().pool), threading.Event()
+    queue, released = JobQueue(system_runtime().pool), threading.Event()
     with pytest.raises(MemberError, match="hung"):
-        await worker.job(released.wait, 0.5)
+        await queue.job(released.wait, 0.5)
     with pytest.raises(MemberError, match="hung"):
-        await worker.job(pytest.fail, 60)
+        await queue.job(pytest.fail, 60)
     released.set()
     with trio.fail_after(60):
         while True:
             with suppress(MemberError):
-                assert await worker.job(lambda: "answer", 60) == "answer"
+                assert await queue.job(lambda: "answer", 60) == "answer"
                 break
             await trio.sleep(0.01)
 
 
 async def test_a_hung_disk_costs_the_others_in_its_batches_neither_results_nor_turns():
     pool, released = system_runtime().pool, threading.Event()
-    hung, healthy = Worker(pool), Worker(pool)
+    hung, healthy = JobQueue(pool), JobQueue(pool)
     outcomes = []
 
     async def both():
@@ -90,7 +90,7 @@ async def test_a_batch_tells_each_failure_apart_and_keeps_what_finished_before_i
         raise OSError(errno.ENOSPC, "no room")
 
     works = [lambda: "answer", full, released.wait]
-    results, errors = await attempt_all({i: Worker(pool).job(w, 2) for i, w in enumerate(works)})
+    results, errors = await attempt_all({i: JobQueue(pool).job(w, 2) for i, w in enumerate(works)})
     released.set()
     assert results == {0: "answer"}
     assert [(type(e), str(e)) for e in errors.values()] == [

@@ -3,7 +3,7 @@ import trio
 
 from p2pstore import NotFoundError, P2PStoreError, RefusedError
 from p2pstore.code.parameters import Parameters
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.daemon.enrol import PeerSpec
 from p2pstore.wire.messages.mesh import Claim, Renounce
 from tests.support import content
 from tests.support.grid import until

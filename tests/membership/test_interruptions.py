@@ -7,8 +7,9 @@ import msgspec
 import pytest
 import trio
 
-from p2pstore.code.cycles import Cycle
+from p2pstore.code.layout.cycles import Cycle
 from p2pstore.code.parameters import Parameters
+from p2pstore.daemon.enrol import PeerSpec
 from p2pstore.errors import (
     CorruptError,
     IncompleteError,
@@ -16,12 +17,11 @@ from p2pstore.errors import (
     RefusedError,
     UnreachableError,
 )
-from p2pstore.mesh import ledger
-from p2pstore.mesh.agreements import load_ledger
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.mesh.agreements import ledger
+from p2pstore.mesh.agreements.book import load_ledger
+from p2pstore.model import codec, envelope
 from p2pstore.runtime.cell import Cell
-from p2pstore.runtime.system import system_runtime
-from p2pstore.wire import codec, envelope
+from p2pstore.runtime.host.system import system_runtime
 from p2pstore.wire.messages.cluster import ListPieces
 from p2pstore.wire.messages.levels import Enlist, SetCycle
 from tests.support.grid import until

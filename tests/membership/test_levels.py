@@ -7,9 +7,9 @@ import pytest
 import trio
 
 from p2pstore import InvalidError, P2PStoreError, RefusedError, UnrecoverableError, UnwritableError
-from p2pstore.code.cycles import Cycle
+from p2pstore.code.layout.cycles import Cycle
 from p2pstore.code.parameters import Parameters
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.daemon.enrol import PeerSpec
 from p2pstore.wire.messages.levels import Enlist
 from tests.support import content
 from tests.support.grid import until

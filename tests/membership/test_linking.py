@@ -2,8 +2,8 @@ import pytest
 
 from p2pstore import IncompleteError, InvalidError, RefusedError
 from p2pstore.code.parameters import Parameters
-from p2pstore.mesh import terms
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.daemon.enrol import PeerSpec
+from p2pstore.mesh.agreements import terms
 from p2pstore.wire.messages.mesh import PeerRecord
 
 

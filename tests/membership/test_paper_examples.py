@@ -4,7 +4,7 @@ import pytest
 
 from p2pstore import UnrecoverableError
 from p2pstore.code.parameters import Parameters
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.daemon.enrol import PeerSpec
 from tests.support import content
 
 BLOCK = 4096

@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from p2pstore import InvalidError, RefusedError
-from p2pstore.cluster import coding, halving
+from p2pstore.cluster.rows import coding
+from p2pstore.cluster.splitting import halving
 from p2pstore.code.parameters import Parameters
-from p2pstore.wire.lineage import Division, Lineage
-from p2pstore.wire.manifest import Fold, Label, Manifest, Piece
+from p2pstore.model.lineage import Division, Lineage
+from p2pstore.model.manifest import Fold, Label, Manifest, Piece
 from tests.support import content
 from tests.support.grid import until
 
@@ -49,7 +50,7 @@ def test_each_half_is_a_fresh_encoding_and_the_neighbors_parity_needs_no_change(
 
     (lineage := Lineage()).learn([division])
     start = 0
-    for part in lineage.parts(piece):
+    for part in lineage.pieces_now(piece):
         assert part.whole == piece
         data[part.id], start = own[start : start + part.size], start + part.size
     assert start == len(own)

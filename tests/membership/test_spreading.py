@@ -3,7 +3,7 @@ import errno
 from hypothesis import given
 from hypothesis import strategies as st
 
-from p2pstore.objects.spreader import shares
+from p2pstore.objects.write.spreader import shares
 from tests.support import content
 
 SIZES = (20_000, 70_001)

@@ -5,11 +5,11 @@ from itertools import combinations
 
 import pytest
 
-from p2pstore.code import berths, columns
+from p2pstore.code.layout import berths, columns
 from p2pstore.code.parameters import Parameters
+from p2pstore.daemon import enrol
 from p2pstore.lab.topology import load_topology
-from p2pstore.mesh.terms import parameters_of
-from p2pstore.peer import enrol
+from p2pstore.mesh.agreements.terms import parameters_of
 from p2pstore.runtime.tasks import gather
 from p2pstore.wire import capabilities
 from tests.support.ranks import fatal_losses

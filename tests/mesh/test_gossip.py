@@ -1,11 +1,11 @@
 import os
 
 from p2pstore.code.parameters import Parameters
-from p2pstore.mesh.directory import Directory
-from p2pstore.peer.enrol import PeerSpec
+from p2pstore.daemon.enrol import PeerSpec
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.model import codec
 from p2pstore.runtime.cell import Cell
-from p2pstore.runtime.system import system_runtime
-from p2pstore.wire import codec
+from p2pstore.runtime.host.system import system_runtime
 from p2pstore.wire.identity import Identity
 from tests.support.grid import until
 

@@ -5,8 +5,8 @@ import pytest
 import trio
 
 from p2pstore import P2PStoreError, UnwritableError
-from p2pstore.objects import occupancy
-from p2pstore.objects.occupancy import Occupancy
+from p2pstore.objects.catalog import occupancy
+from p2pstore.objects.catalog.occupancy import Occupancy
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Space
 from tests.support import content
@@ -71,7 +71,7 @@ async def test_objects_written_one_by_one_are_packed_and_a_second_compaction_mov
 
 
 async def test_compaction_runs_by_itself_once_it_is_worth_it(grid, monkeypatch):
-    monkeypatch.setattr("p2pstore.objects.compactor._PERIOD_SECONDS", 0.2)
+    monkeypatch.setattr("p2pstore.objects.reclaim.compactor._PERIOD_SECONDS", 0.2)
     await grid.up("complete:2")
     await put_all(grid, "p1", {str(n): b"x" for n in range(24)}, at_once=1)
     await until(lambda: len(grid.shard_files("p1", 0)) < 16)

@@ -7,14 +7,15 @@ import trio
 from blake3 import blake3
 
 from p2pstore import IncompleteError, NotFoundError, UnrecoverableError
-from p2pstore.client import sending, transfer
+from p2pstore.client import transfer
 from p2pstore.client.asynchronous import open_session
-from p2pstore.client.multipart import Multipart, list_uploads
+from p2pstore.client.transfers import sending
+from p2pstore.client.transfers.multipart import Multipart, list_uploads
 from p2pstore.errors import ConditionError, NoBucketError
 from p2pstore.names import Address
-from p2pstore.objects import sweeper
-from p2pstore.objects.records import segment_of
-from p2pstore.objects.segment_reader import SegmentReader
+from p2pstore.objects.format.records import segment_of
+from p2pstore.objects.read.segment_reader import SegmentReader
+from p2pstore.objects.reclaim import sweeper
 from p2pstore.wire.messages.objects import (
     Attributes,
     Condition,

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from p2pstore import CorruptError, P2PStoreError
-from p2pstore.objects.segment import FRAME_BYTES, Cipher, Header, data_capacity
+from p2pstore.objects.format.segment import FRAME_BYTES, Cipher, Header, data_capacity
 from tests.support import content
 
 CIPHER = Cipher(bytes(32), "0123456789abcdef")

@@ -8,12 +8,12 @@ import trio
 
 from p2pstore import ChangedError, IncompleteError, InvalidError, NotFoundError, UnreachableError
 from p2pstore.client.asynchronous import open_session
-from p2pstore.objects import packer
-from p2pstore.objects.records import KEY_MARK_BYTES, Note
-from p2pstore.objects.segment import data_capacity
-from p2pstore.runtime.system import system_runtime
+from p2pstore.model import codec
+from p2pstore.objects.format.records import KEY_MARK_BYTES, Note
+from p2pstore.objects.format.segment import data_capacity
+from p2pstore.objects.write import packer
+from p2pstore.runtime.host.system import system_runtime
 from p2pstore.runtime.tasks import gather
-from p2pstore.wire import codec
 from p2pstore.wire.messages import objects
 from tests.support import content
 from tests.support.grid import until
@@ -307,7 +307,7 @@ async def test_a_fold_that_is_stuck_keeps_what_it_replaced_and_nothing_else(grid
 
 
 async def test_two_peers_that_flood_each_other_with_writes_still_fold(grid, monkeypatch):
-    monkeypatch.setattr("p2pstore.wire.frames.MAX_CALLS", 4)
+    monkeypatch.setattr("p2pstore.wire.transport.frames.MAX_CALLS", 4)
     await grid.up("complete:2")
     with trio.fail_after(60):
         async with trio.open_nursery() as nursery:

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from p2pstore import InvalidError
-from p2pstore.peer.invitation import Invitation
-from p2pstore.peer.settings import Settings
+from p2pstore.home.invitation import Invitation
+from p2pstore.home.settings import Settings
 
 SETTINGS = Settings(('/mnt/disque "é"', "disks\\1"), "[::]:7400", "example.org:0", 9)
 

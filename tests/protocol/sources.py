@@ -9,17 +9,21 @@ from pathlib import Path
 import msgspec.inspect
 
 import p2pstore
-from p2pstore.member.messages import MemberRequest
-from p2pstore.peer.invitation import _Token
-from p2pstore.wire.codec import Value
+from p2pstore.disks.remote.messages import MemberRequest
+from p2pstore.home.invitation import _Token
+from p2pstore.model.codec import Value
 from p2pstore.wire.messages.objects import ObjectRequest
 from p2pstore.wire.request import Request, reply_type
 
 PROTOCOL = Path(__file__).parents[2] / "protocol"
+LAYERS = ("model", "wire", "disks", "mesh", "cluster", "objects", "home", "membership", "daemon")
+PRESENT_NAMES = {"Unfolded": "OwedSegments", "Parting": "SplitRecord"}
 
 
 def vectors(name):
     def restore(item):
+        if "hex" in item and item.get("type") in PRESENT_NAMES:
+            return item | {"type": PRESENT_NAMES[item["type"]]}
         return bytes.fromhex(item["$bin"]) if item.keys() == {"$bin"} else item
 
     return json.loads((PROTOCOL / "vectors" / f"{name}.json").read_bytes(), object_hook=restore)
@@ -42,7 +46,7 @@ def table_rows(*heading):
 
 
 def _modules():
-    for layer in ("wire", "member", "mesh", "cluster", "objects", "peer"):
+    for layer in LAYERS:
         folder = Path(p2pstore.__file__).parent / layer
         for found in pkgutil.walk_packages([str(folder)], f"p2pstore.{layer}."):
             yield importlib.import_module(found.name)

@@ -9,7 +9,7 @@ import pytest
 from msgspec import inspect
 
 from p2pstore import P2PStoreError
-from p2pstore.peer.settings import Settings
+from p2pstore.home.settings import Settings
 from tests.protocol import sources
 from tests.protocol.sources import REQUESTS, VALUES, table_rows
 

@@ -17,11 +17,11 @@ from cryptography import x509
 from cryptography.exceptions import InvalidTag
 
 from p2pstore import P2PStoreError
-from p2pstore.objects.mover import Mover
-from p2pstore.peer import enrol
-from p2pstore.peer.member_process import open_member
-from p2pstore.wire import control
-from p2pstore.wire.tls import TlsNetwork
+from p2pstore.daemon import enrol
+from p2pstore.daemon.member_process import open_member
+from p2pstore.objects.reclaim.mover import Mover
+from p2pstore.wire.transport import control
+from p2pstore.wire.transport.tls import TlsNetwork
 from tests.protocol import reader
 from tests.protocol.sources import pattern, table_rows, vectors
 from tests.support import content

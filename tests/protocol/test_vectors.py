@@ -12,24 +12,26 @@ from blake3 import blake3
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from p2pstore.cluster import coding, halving, state
-from p2pstore.code import cycles
-from p2pstore.code.cooperation import Cooperation
-from p2pstore.member import floors, shard
-from p2pstore.member.marker import Marker
-from p2pstore.member.shard import Shard, ShardHeader
-from p2pstore.mesh import ledger, terms
-from p2pstore.mesh.directory import Directory
-from p2pstore.objects.outlines import outline_of
-from p2pstore.objects.segment import Cipher, Header
-from p2pstore.peer.invitation import Credentials, Invitation
+from p2pstore.cluster.rows import coding
+from p2pstore.cluster.splitting import halving
+from p2pstore.code.layout import cycles
+from p2pstore.code.layout.cooperation import Cooperation
+from p2pstore.disks import floors, row_state, shard
+from p2pstore.disks.marker import Marker
+from p2pstore.disks.shard import Shard, ShardHeader
+from p2pstore.home.invitation import Credentials, Invitation
+from p2pstore.mesh.agreements import ledger, terms
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.model import codec, envelope
+from p2pstore.model.lineage import Division, Lineage
+from p2pstore.model.manifest import Manifest, Piece
+from p2pstore.objects.format.outlines import outline_of
+from p2pstore.objects.format.segment import Cipher, Header
 from p2pstore.runtime.cell import Cell
-from p2pstore.runtime.system import SystemDisk, system_runtime
-from p2pstore.wire import codec, envelope, frames
+from p2pstore.runtime.host.system import SystemDisk, system_runtime
 from p2pstore.wire.identity import Identity, certified, derive, network_id
-from p2pstore.wire.lineage import Division, Lineage
-from p2pstore.wire.manifest import Manifest, Piece
 from p2pstore.wire.messages.mesh import Agreement, Terms
+from p2pstore.wire.transport import frames
 from tests.protocol.sources import REQUESTS, VALUES, pattern, replies, vectors
 
 unhex = bytes.fromhex
@@ -262,7 +264,7 @@ def test_shard_files(vector, tmp_path):
     manifest = codec.convert(vector["manifest"], Manifest)
     for item in vector["shards"]:
         member, body = item["member"], unhex(item["body"])
-        listed = state.header_manifest(manifest, member)
+        listed = row_state.header_manifest(manifest, member)
         header = ShardHeader(
             vector["id"], member, ROW["row"], item["generation"], len(body), listed
         )
@@ -325,7 +327,7 @@ def test_a_split_gives_these_halves(vector, tmp_path):
         place = Marker(whole["id"], item["was"]).divided(division)
         assert envelope.wrap(b"P2MK", place).hex() == item["marker"]
         header, body = parse_shard(tmp_path, unhex(item["hex"]))
-        assert place.claim(header).manifest == state.header_manifest(manifest, item["member"])
+        assert place.claim(header).manifest == row_state.header_manifest(manifest, item["member"])
         assert body.hex() == item["body"]
 
 
@@ -342,7 +344,7 @@ def test_a_neighbor_reads_its_manifest_and_agreement_through_a_split():
 def test_the_parts_of_a_piece(vector):
     lineage = Lineage()
     lineage.learn(codec.convert(vector["divisions"], list[Division]))
-    assert plain(lineage.parts(codec.convert(vector["piece"], Piece))) == vector["parts"]
+    assert plain(lineage.pieces_now(codec.convert(vector["piece"], Piece))) == vector["parts"]
 
 
 @each(SEGMENTS["segments"], "number")

@@ -7,8 +7,8 @@ import textwrap
 import pytest
 
 from p2pstore import InvalidError
-from p2pstore.peer.recovery.commands import load_kit, save_kit
-from p2pstore.peer.recovery.kit import Kit
+from p2pstore.daemon.recovery import load_kit, save_kit
+from p2pstore.home.kit import Kit
 from tests.protocol.sources import vectors
 
 KIT = Kit(bytes(range(32)), "0123456789abcdef", "tromsø-01", ("lyon.example.org:7400",))

@@ -7,12 +7,11 @@ import pytest
 
 from p2pstore import InvalidError, NotFoundError, RefusedError
 from p2pstore.code.parameters import Parameters
-from p2pstore.member import marker
-from p2pstore.peer import enrol
-from p2pstore.peer.member_process import open_member
-from p2pstore.peer.recovery import commands
-from p2pstore.peer.recovery.kit import Kit
-from p2pstore.peer.recovery.rebuilding import Wishes
+from p2pstore.daemon import enrol, recovery
+from p2pstore.daemon.member_process import open_member
+from p2pstore.disks import marker
+from p2pstore.home.kit import Kit
+from p2pstore.membership.restore.from_kit import Wishes
 from tests.support import content
 from tests.support.grid import until
 
@@ -34,7 +33,7 @@ def move_disks_out(grid, name):
 
 async def restore(grid, kit, name, disks, home=None, **wishes):
     wanted = Wishes([*map(str, disks)], **wishes)
-    return (await commands.restore(grid.home(home or name), kit, name, wanted)).warnings
+    return (await recovery.restore(grid.home(home or name), kit, name, wanted)).warnings
 
 
 def files(disks):
@@ -43,7 +42,7 @@ def files(disks):
 
 async def test_a_site_alone_comes_back_from_some_of_its_disks_in_any_order(grid, tmp_path):
     await grid.add(enrol.PeerSpec("p1", Parameters(3, 3, 0), 16384))
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     stored = await grid.fill()
     disks = await lose_home(grid, "p1")
     assert not any(b"listen" in data or grid.secret in data for data in files(disks).values())
@@ -62,7 +61,7 @@ async def test_a_site_alone_comes_back_from_some_of_its_disks_in_any_order(grid,
 
 async def test_a_site_that_was_never_served_comes_back(grid):
     enrol.create(grid.home("p1"), enrol.PeerSpec("p1", Parameters(2, 2, 1)))
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     await restore(grid, kit, "p1", await lose_home(grid, "p1"))
     await grid.start("p1")
     await grid["p1"].put("bucket/key", b"value")
@@ -71,7 +70,7 @@ async def test_a_site_that_was_never_served_comes_back(grid):
 
 async def test_the_wrong_kit_name_or_disks_are_refused_and_nothing_is_written(grid, tmp_path):
     await grid.up("complete:2")
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     ours, theirs = await lose_home(grid, "p1"), await lose_home(grid, "p2")
     shutil.copytree(ours[0], clone := tmp_path / "clone")
     before = files(ours + theirs)
@@ -94,7 +93,7 @@ async def test_the_wrong_kit_name_or_disks_are_refused_and_nothing_is_written(gr
 
 async def test_a_daemon_that_still_runs_is_not_restored(grid, tmp_path):
     await grid.up("complete:2")
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     with pytest.raises(RefusedError, match="in use by another daemon"):
         await restore(grid, kit, "p1", (grid.home("p1") / "disks").iterdir(), "new")
     shutil.copytree(grid.home("p1") / "disks", tmp_path / "clones")
@@ -104,7 +103,7 @@ async def test_a_daemon_that_still_runs_is_not_restored(grid, tmp_path):
 
 async def test_a_home_that_turns_up_after_a_restore_on_its_disks_is_not_served(grid):
     await grid.up("complete:1")
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     await grid.stop("p1")
     await restore(grid, kit, "p1", (grid.home("p1") / "disks").iterdir(), "new")
     with pytest.raises(RefusedError, match="has been restored"):
@@ -114,7 +113,7 @@ async def test_a_home_that_turns_up_after_a_restore_on_its_disks_is_not_served(g
 
 async def test_the_disks_of_a_site_that_was_evicted_or_restored_since_are_refused(grid):
     await grid.up()
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     stored = await grid.fill((5000,))
     replaced = await lose_home(grid, "p1")
     await grid.restore("p1")
@@ -142,7 +141,7 @@ async def test_the_disks_of_a_site_that_was_evicted_or_restored_since_are_refuse
 
 async def test_a_half_that_was_never_served_comes_back_with_the_kit_of_the_whole(grid):
     await grid.up("complete:2", k=4, r=4, delta=2)
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     stored = await grid.fill()
     await grid["p1"].split("half", grid.home("half"))
     disks = {name: await lose_home(grid, name) for name in ("half", "p2", "p1")}
@@ -158,7 +157,7 @@ async def test_a_kit_and_a_live_peer_do_without_the_disks(grid):
     await grid.up()
     stored = await grid.fill((5000,))
     await grid.peers["p1"].mesh.directory.save()
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     await grid.destroy("p1")
     assert "what other peers know" in (await restore(grid, kit, "p1", []))[0]
     await grid.start("p1")
@@ -168,7 +167,7 @@ async def test_a_kit_and_a_live_peer_do_without_the_disks(grid):
 
 async def test_member_processes_give_back_the_copy_also_after_an_earlier_restore(grid, tmp_path):
     await grid.add(enrol.PeerSpec("p1", Parameters(1, 1, 0), 16384))
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     await grid["p1"].put("bucket/key", content(1, 40_000))
     tokens = [enrol.invite_member(grid.home("p1"), index) for index in range(2)]
     disks = await lose_home(grid, "p1")
@@ -187,7 +186,7 @@ async def test_settings_come_back_but_https_never_as_plain_http(grid):
     edited = config.read_text().replace('s3 = ""', 's3 = "127.0.0.1:0"').replace("= 30", "= 9")
     config.write_text(edited.replace('tls_certificate = ""', 'tls_certificate = "site.pem"'))
     await grid.start("p1")
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     (warning,) = await restore(grid, kit, "p1", await lose_home(grid, "p1"))
     assert "site.pem is gone, so S3 is off" in warning
     assert {"max_neighbors = 7", "scrub_days = 9", 's3 = ""'} < {*config.read_text().splitlines()}
@@ -211,7 +210,7 @@ async def test_a_new_member_gets_a_copy(grid):
 
 async def test_disks_from_a_backup_take_the_agreements_that_the_network_knows(grid, tmp_path):
     await grid.up("complete:2")
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     await grid.stop("p1")
     shutil.copytree(grid.home("p1") / "disks", backup := tmp_path / "backup")
     await grid.start("p1")
@@ -223,7 +222,7 @@ async def test_disks_from_a_backup_take_the_agreements_that_the_network_knows(gr
 
 async def test_a_site_without_disks_is_rebuilt_from_sites_that_had_only_disks(grid):
     await grid.up()
-    kit = commands.make_kit(grid.home("p1"))
+    kit = recovery.make_kit(grid.home("p1"))
     stored = await grid.fill()
     await grid.sync()
     await grid.destroy("p1")

@@ -5,9 +5,9 @@ from functools import partial
 import pytest
 import trio
 
+from p2pstore.runtime.host.threads import Threads
 from p2pstore.runtime.seam import Habit, offload
 from p2pstore.runtime.tasks import gather
-from p2pstore.runtime.threads import Threads
 
 
 async def test_every_job_gets_its_own_result_or_error():
@@ -42,7 +42,7 @@ async def test_a_job_that_hangs_holds_up_neither_earlier_results_nor_later_jobs(
 
 
 async def test_jobs_that_always_wait_each_get_a_thread_without_being_seen_to_stall(monkeypatch):
-    monkeypatch.setattr("p2pstore.runtime.threads._TICK_SECONDS", 600)
+    monkeypatch.setattr("p2pstore.runtime.host.threads._TICK_SECONDS", 600)
     threads, habit, barrier = Threads(), Habit(), threading.Barrier(5, timeout=60)
     met = []
     await threads([partial(time.sleep, 0.001)] * 20, [habit] * 20)

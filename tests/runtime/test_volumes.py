@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from p2pstore.runtime.volumes import Mount, pool_of
+from p2pstore.runtime.host.volumes import Mount, pool_of
 
 FIELDS = ("bsize", "frsize", "blocks", "bfree", "bavail", "files", "ffree", "favail", "flag")
 

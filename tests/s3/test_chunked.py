@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from p2pstore.s3 import signature
-from p2pstore.s3.chunked import Dechunker
 from p2pstore.s3.errors import S3Error
+from p2pstore.s3.requests import signature
+from p2pstore.s3.requests.chunked import Dechunker
 
 SECRET = "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY"
 NOW = datetime.datetime(2013, 5, 24, tzinfo=datetime.UTC).timestamp()

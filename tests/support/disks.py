@@ -3,8 +3,8 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from p2pstore.runtime.host.system import SystemDisk
 from p2pstore.runtime.seam import Space
-from p2pstore.runtime.system import SystemDisk
 
 
 class FaultyDisk(SystemDisk):

@@ -10,13 +10,13 @@ from blake3 import blake3
 
 from p2pstore import UnreachableError, connect
 from p2pstore.code import field
+from p2pstore.daemon import enrol
+from p2pstore.daemon.process import open_daemon
+from p2pstore.disks import marker
+from p2pstore.disks.shard import Shard
+from p2pstore.home.settings import Settings
 from p2pstore.lab.topology import load_topology
-from p2pstore.member import marker
-from p2pstore.member.shard import Shard
-from p2pstore.peer import enrol
-from p2pstore.peer.daemon import open_daemon
-from p2pstore.peer.settings import Settings
-from p2pstore.runtime.system import SystemDisk, system_runtime
+from p2pstore.runtime.host.system import SystemDisk, system_runtime
 from tests.support import content
 from tests.support.disks import FaultyDisk
 

@@ -1,6 +1,6 @@
 """Pieces stored straight in a cluster, below the layer of objects."""
 
-from p2pstore.wire.manifest import Label
+from p2pstore.model.manifest import Label
 from tests.support import content
 
 OWNER = "0123456789abcdef"

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from p2pstore.code import field, planner
-from p2pstore.code.views import ClusterView, Contribution, Unknown
+from p2pstore.code import field
+from p2pstore.code.decoding import planner
+from p2pstore.code.decoding.views import ClusterView, Contribution, Unknown
 
 
 class Row:

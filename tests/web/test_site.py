@@ -11,19 +11,19 @@ import pytest
 import trio
 
 from p2pstore.errors import UnreachableError
+from p2pstore.home.home import Home
 from p2pstore.http import server
-from p2pstore.mesh.directory import sign
-from p2pstore.peer.home import Home
+from p2pstore.mesh.gossip.directory import sign
+from p2pstore.model import codec
 from p2pstore.runtime import tasks
-from p2pstore.runtime.system import SystemDisk
+from p2pstore.runtime.host.system import SystemDisk
 from p2pstore.web import distant, snapshot
 from p2pstore.web.site import Website
-from p2pstore.wire import codec
 from p2pstore.wire.identity import Identity
 from p2pstore.wire.messages.cluster import GetHealth
 from p2pstore.wire.messages.control import GetStatus
 from p2pstore.wire.messages.objects import Explain
-from p2pstore.wire.sockets import bind
+from p2pstore.wire.transport.sockets import bind
 from tests.support.grid import until
 from tests.web.support import fetch
 

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from p2pstore import NotFoundError, P2PStoreError, UnreachableError
 from p2pstore.errors import ProtocolError
 from p2pstore.runtime.tasks import gather
-from p2pstore.wire import control, frames, server
-from p2pstore.wire.caller import Caller
-from p2pstore.wire.frames import Call, Framer, Traffic
 from p2pstore.wire.request import Done, Request
-from p2pstore.wire.server import Loaded, Routes
+from p2pstore.wire.transport import control, frames, server
+from p2pstore.wire.transport.caller import Caller
+from p2pstore.wire.transport.frames import Call, Framer, Traffic
+from p2pstore.wire.transport.server import Loaded, Routes
 from tests.support import content
 
 

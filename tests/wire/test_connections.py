@@ -11,12 +11,12 @@ import msgpack
 import pytest
 import trio
 
-from p2pstore.wire import control, frames
-from p2pstore.wire.frames import Call, Failure, Framer, Traffic
 from p2pstore.wire.identity import Identity
 from p2pstore.wire.messages.mesh import Compare
-from p2pstore.wire.sockets import split_address
-from p2pstore.wire.tls import TlsNetwork
+from p2pstore.wire.transport import control, frames
+from p2pstore.wire.transport.frames import Call, Failure, Framer, Traffic
+from p2pstore.wire.transport.sockets import split_address
+from p2pstore.wire.transport.tls import TlsNetwork
 
 REQUEST = frames.PREAMBLE + frames.encode(Call(0, "Compare", 5000, Compare(b"")))[0]
 

@@ -9,15 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from p2pstore import P2PStoreError
-from p2pstore.lab.simulation.disk import SimulatedFile
-from p2pstore.member import shard
-from p2pstore.member.shard import Shard, ShardHeader
-from p2pstore.objects.records import Note, Table
-from p2pstore.objects.segment import Cipher, Header
+from p2pstore.disks import shard
+from p2pstore.disks.shard import Shard, ShardHeader
+from p2pstore.lab.simulation.machine.disk import SimulatedFile
+from p2pstore.model import codec, envelope
+from p2pstore.model.manifest import Fold, Label, Manifest, Piece
+from p2pstore.objects.format.records import Note, Table
+from p2pstore.objects.format.segment import Cipher, Header
 from p2pstore.runtime.seam import Stamp
-from p2pstore.wire import codec, envelope, frames
-from p2pstore.wire.frames import Call, Framer, Traffic
-from p2pstore.wire.manifest import Fold, Label, Manifest, Piece
+from p2pstore.wire.transport import frames
+from p2pstore.wire.transport.frames import Call, Framer, Traffic
 from tests.wire.test_calls import Trickle
 
 ID = "0123456789abcdef"

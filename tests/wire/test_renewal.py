@@ -8,15 +8,15 @@ import pytest
 import trio
 
 from p2pstore import UnreachableError
-from p2pstore.peer import enrol
-from p2pstore.peer.member_process import open_member
+from p2pstore.daemon import enrol
+from p2pstore.daemon.member_process import open_member
 from p2pstore.runtime.tasks import gather
-from p2pstore.wire import frames, server
-from p2pstore.wire.frames import Traffic
-from p2pstore.wire.links import Contact, Links
 from p2pstore.wire.request import Done, Request
-from p2pstore.wire.server import Loaded, Routes
-from p2pstore.wire.tls import TlsNetwork
+from p2pstore.wire.transport import frames, server
+from p2pstore.wire.transport.frames import Traffic
+from p2pstore.wire.transport.links import Contact, Links
+from p2pstore.wire.transport.server import Loaded, Routes
+from p2pstore.wire.transport.tls import TlsNetwork
 from tests.support import content
 from tests.support.grid import until
 from tests.wire.test_connections import credentials

@@ -9,12 +9,13 @@ import trio.testing
 
 from p2pstore.client.asynchronous import open_session
 from p2pstore.errors import ProtocolError, UnsupportedError
-from p2pstore.wire import capabilities, control, frames
-from p2pstore.wire.caller import Caller
-from p2pstore.wire.frames import Framer, Traffic
+from p2pstore.wire import capabilities
 from p2pstore.wire.messages.control import GetStatus
 from p2pstore.wire.request import Done, Request
-from p2pstore.wire.sockets import SocketStream
+from p2pstore.wire.transport import control, frames
+from p2pstore.wire.transport.caller import Caller
+from p2pstore.wire.transport.frames import Framer, Traffic
+from p2pstore.wire.transport.sockets import SocketStream
 from tests.protocol.sources import table_rows
 
 

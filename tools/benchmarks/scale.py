@@ -20,10 +20,10 @@ from harness import (
 
 from p2pstore import Client
 from p2pstore.code.parameters import Parameters
-from p2pstore.mesh.directory import Directory, sign
-from p2pstore.mesh.terms import make_terms
+from p2pstore.mesh.agreements.terms import make_terms
+from p2pstore.mesh.gossip.directory import Directory, sign
 from p2pstore.runtime.cell import Cell
-from p2pstore.runtime.system import system_runtime
+from p2pstore.runtime.host.system import system_runtime
 from p2pstore.wire.identity import Identity
 from p2pstore.wire.messages.mesh import Agreement, PeerRecord
 

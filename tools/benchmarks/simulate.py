@@ -9,8 +9,8 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from p2pstore.lab.simulation.calamities import CALAMITIES
 from p2pstore.lab.simulation.run import Outcome, simulate
+from p2pstore.lab.simulation.stories.calamities import CALAMITIES
 
 # A seed takes seconds. One that takes this much processor time is spinning.
 LIMIT_SECONDS = 90

@@ -19,11 +19,13 @@ from golden.sites import (
     ledger_in_cycle,
     ledger_of,
 )
-from p2pstore.member import marker
-from p2pstore.mesh import directory, ledger
-from p2pstore.peer import home, invitation, member_process, parting
-from p2pstore.peer.recovery import copy, kit
-from p2pstore.wire import codec, envelope
+from p2pstore.daemon import member_process
+from p2pstore.disks import marker
+from p2pstore.home import copy, home, invitation, kit
+from p2pstore.membership.split import decision
+from p2pstore.mesh.agreements import ledger
+from p2pstore.mesh.gossip import directory
+from p2pstore.model import codec, envelope
 from p2pstore.wire.messages import mesh
 
 
@@ -32,10 +34,10 @@ def split_record():
     halves, signed = [], []
     for side, name, port in zip(SPLIT.sides, ("gamma", "delta"), (7400, 7401), strict=True):
         site = replace(GAMMA, name=name, id=side, address=f"192.0.2.3:{port}")
-        charter = parting.half_charter(site.charter, SPLIT, side)
+        charter = decision.half_charter(site.charter, SPLIT, side)
         agreed = ledger.of_half(ledger_of(GAMMA, ALPHA), (SPLIT,), side)
         halves.append(
-            parting.Half(f"/srv/{name}", charter, site.address, "", agreed, home.Boot(1, port))
+            decision.Half(f"/srv/{name}", charter, site.address, "", agreed, home.Boot(1, port))
         )
         record = mesh.PeerRecord(
             side, name, FIRST_VERSION + 2, site.address, charter.terms, agreed.agreements
@@ -43,7 +45,7 @@ def split_record():
         signed.append(site.sign(record))
     places = tuple(f"disks/{member}" for member in range(GAMMA.parameters.n))
     known = envelope.wrap(directory.MAGIC, mesh.Statements(tuple(signed)))
-    return parting.Parting(SPLIT, parting.Outcome(places, tuple(halves), known))
+    return decision.SplitRecord(SPLIT, decision.Outcome(places, tuple(halves), known))
 
 
 def file_vectors():
@@ -72,8 +74,8 @@ def file_vectors():
         (ledger.MAGIC, ledger.Ledger(4096, closing, 2, departure=LEAVING)),
         (ledger.MAGIC, codec.replace(ledger_in_cycle(NORTH), awaited=(SOUTH.id,))),
         (ledger.MAGIC, codec.replace(ledger_of(ALPHA, BETA), unaccounted=True)),
-        (parting.MAGIC, parting.Parting(SPLIT)),
-        (parting.MAGIC, split_record()),
+        (decision.MAGIC, decision.SplitRecord(SPLIT)),
+        (decision.MAGIC, split_record()),
         (directory.MAGIC, mesh.Statements((ALPHA.sign(ALPHA.record(BETA)),))),
         (marker.MAGIC, marker.Marker(ALPHA.id, 0)),
         (marker.MAGIC, marker.Marker(ALPHA.id, 4, filling=True)),

@@ -2,7 +2,10 @@
 
 from blake3 import blake3
 
-from p2pstore.wire import codec
+from p2pstore.model import codec
+
+RELEASED_NAMES = {"OwedSegments": "Unfolded", "SplitRecord": "Parting"}
+"""A released vector never changes, not even its label. These names are not sent or stored."""
 
 
 def arbitrary(name, size):
@@ -24,4 +27,5 @@ def plain(value):
 
 def vector(value, packed=None, **more):
     packed = codec.encode(value) if packed is None else packed
-    return {"type": type(value).__name__, **more, "value": plain(value), "hex": packed.hex()}
+    name = RELEASED_NAMES.get(type(value).__name__, type(value).__name__)
+    return {"type": name, **more, "value": plain(value), "hex": packed.hex()}

@@ -2,8 +2,8 @@
 
 from golden.forms import vector
 from golden.sites import ALPHA, BETA, GAMMA, LEAVING, RESTORED
-from p2pstore.mesh import directory
-from p2pstore.wire import codec
+from p2pstore.mesh.gossip import directory
+from p2pstore.model import codec
 from p2pstore.wire.messages import mesh
 
 

@@ -3,8 +3,8 @@
 from golden.forms import plain, vector
 from golden.rows import cluster_vector, code_row
 from golden.sites import CYCLE, ROW, SECRET, SQUARE, TRIANGLES, ledger_in_cycle
-from p2pstore.code import cycles
-from p2pstore.wire.manifest import Fold, Manifest
+from p2pstore.code.layout import cycles
+from p2pstore.model.manifest import Fold, Manifest
 
 
 def cluster_in_cycle(site):

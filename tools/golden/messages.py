@@ -24,15 +24,16 @@ from golden.sites import (
     lineage_of,
 )
 from p2pstore import names
-from p2pstore.code.steps import Step
-from p2pstore.member import floors, marker, shard
-from p2pstore.member import messages as member_messages
-from p2pstore.objects import records
+from p2pstore.code.decoding.steps import Step
+from p2pstore.disks import floors, marker, shard
+from p2pstore.disks.remote import messages as member_messages
+from p2pstore.model import codec
+from p2pstore.model.manifest import Label, Manifest
+from p2pstore.objects.format import records
 from p2pstore.runtime.seam import Stamp
-from p2pstore.wire import codec, frames
-from p2pstore.wire.manifest import Label, Manifest
 from p2pstore.wire.messages import berths, cluster, control, levels, mesh, objects, succession
 from p2pstore.wire.request import Done
+from p2pstore.wire.transport import frames
 
 CONDITIONS = ("ok", "missing", "rebuilding", "unwritable", "ok", "ok")
 LIFE = FIRST_VERSION | 77
@@ -153,7 +154,7 @@ def guest_messages():
         cluster.Dead(spans, False, True),
         cluster.Dead(spans, False, True, ((FIRST_SEGMENT + 1, FIRST_SEGMENT + 3),)),
         cluster.ListOwed(ALPHA.id),
-        cluster.Unfolded((FIRST_SEGMENT,), False),
+        cluster.OwedSegments((FIRST_SEGMENT,), False),
         cluster.ListTroubled(ALPHA.id),
         cluster.ListTroubled(ALPHA.id, (piece.id,)),
         cluster.Troubled(arbitrary("token", 8), False),

@@ -14,11 +14,12 @@ from golden.sites import (
     ledger_of,
     lineage_of,
 )
-from p2pstore.cluster import coding, halving, state
-from p2pstore.member import floors, marker, shard
-from p2pstore.mesh import ledger, terms
-from p2pstore.wire import codec, envelope
-from p2pstore.wire.manifest import Label, Manifest, Piece
+from p2pstore.cluster.rows import coding
+from p2pstore.cluster.splitting import halving
+from p2pstore.disks import floors, marker, row_state, shard
+from p2pstore.mesh.agreements import ledger, terms
+from p2pstore.model import codec, envelope
+from p2pstore.model.manifest import Label, Manifest, Piece
 
 
 def code_row(site, manifest, others):
@@ -35,7 +36,7 @@ def code_row(site, manifest, others):
 
 
 def shard_vector(place, generation, manifest, body):
-    listed = state.header_manifest(manifest, place.member)
+    listed = row_state.header_manifest(manifest, place.member)
     header = shard.ShardHeader(place.cluster, place.member, ROW, generation, len(body), listed)
     return {
         "member": place.member,

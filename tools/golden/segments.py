@@ -4,8 +4,8 @@ from hashlib import md5
 
 from golden.forms import pattern, pinned, vector
 from golden.sites import ALPHA, FIRST_SEGMENT, NOW_NS, SECRET, guest_piece, put_record, seal
-from p2pstore.objects import outlines, records, segment
-from p2pstore.wire import codec
+from p2pstore.model import codec
+from p2pstore.objects.format import outlines, records, segment
 from p2pstore.wire.messages.objects import Attributes
 
 

@@ -7,16 +7,16 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from golden.forms import arbitrary
-from p2pstore.cluster import coding
-from p2pstore.code.cycles import Cycle
+from p2pstore.cluster.rows import coding
+from p2pstore.code.layout.cycles import Cycle
 from p2pstore.code.parameters import Parameters
-from p2pstore.mesh import ledger, terms
-from p2pstore.objects import records, segment
-from p2pstore.peer import home, invitation
-from p2pstore.wire import codec
+from p2pstore.home import home, invitation
+from p2pstore.mesh.agreements import ledger, terms
+from p2pstore.model import codec
+from p2pstore.model.lineage import Division, Lineage
+from p2pstore.model.manifest import Fold, Label, Manifest, Piece
+from p2pstore.objects.format import records, segment
 from p2pstore.wire.identity import Identity
-from p2pstore.wire.lineage import Division, Lineage
-from p2pstore.wire.manifest import Fold, Label, Manifest, Piece
 from p2pstore.wire.messages import mesh
 
 SECRET = bytes(range(32))

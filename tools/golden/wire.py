@@ -15,9 +15,9 @@ from golden.sites import (
     RESTORED,
     SECRET,
 )
-from p2pstore.wire import frames
 from p2pstore.wire.identity import derive, network_id
 from p2pstore.wire.messages import objects
+from p2pstore.wire.transport import frames
 
 
 def certificate_vector(site):

@@ -18,10 +18,10 @@ from p2pstore.lab.experiments import executors, testbed
 from p2pstore.lab.experiments.statistics import percentile
 from p2pstore.lab.experiments.testbed import Testbed
 from p2pstore.lab.topology import Topology
-from p2pstore.mesh.gossip import ROUND_SECONDS
-from p2pstore.mesh.terms import MIN_BLOCK_BYTES
+from p2pstore.mesh.agreements.terms import MIN_BLOCK_BYTES
+from p2pstore.mesh.gossip.protocol import ROUND_SECONDS
+from p2pstore.model import codec
 from p2pstore.runtime import tasks
-from p2pstore.wire import codec
 from p2pstore.wire.messages.cluster import Combine, Survey
 from p2pstore.wire.messages.objects import Node
 

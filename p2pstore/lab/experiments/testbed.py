@@ -13,9 +13,9 @@ import trio.testing
 from p2pstore.client.asynchronous import AsyncClient
 from p2pstore.errors import InvalidError
 from p2pstore.lab.experiments.distances import Distances
-from p2pstore.lab.simulation.network import Switch
+from p2pstore.lab.simulation.machine.network import Switch
+from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.lab.simulation.run import repeatable
-from p2pstore.lab.simulation.site import Site
 from p2pstore.lab.simulation.world import World
 from p2pstore.lab.topology import Topology
 from p2pstore.runtime import tasks

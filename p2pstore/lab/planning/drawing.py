@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.lab.planning.layout import layout
 from p2pstore.lab.planning.linking import graph_of
 from p2pstore.lab.planning.weakness import weakest

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from p2pstore.code.cooperation import Cooperation
-from p2pstore.code.cycles import Cycle
+from p2pstore.code.layout.cooperation import Cooperation
+from p2pstore.code.layout.cycles import Cycle
 from p2pstore.lab.planning import usage, weakness
 from p2pstore.lab.topology import Topology
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from statistics import fmean
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import FIELD_SIZE, Parameters
 from p2pstore.errors import InvalidError
 from p2pstore.lab.planning import designs, linking

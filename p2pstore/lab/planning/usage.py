@@ -7,7 +7,7 @@ member: its height. Its parity members reach the greatest height of itself and t
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from p2pstore.code.cooperation import MAX_SPREAD_HOSTS, Cooperation
+from p2pstore.code.layout.cooperation import MAX_SPREAD_HOSTS, Cooperation
 
 
 @dataclass(frozen=True)

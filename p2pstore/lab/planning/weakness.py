@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 
 
 def strength(cooperation: Cooperation, name: str) -> tuple[bool, int, int]:

@@ -8,19 +8,19 @@ from random import Random
 import trio
 
 from p2pstore.code.parameters import Parameters
-from p2pstore.lab.simulation.disk import SimulatedDisk, Storage
-from p2pstore.lab.simulation.network import SimulatedNetwork, Switch
-from p2pstore.mesh.directory import Directory
-from p2pstore.mesh.gossip import ROUND_SECONDS, Gossip
-from p2pstore.mesh.terms import make_terms
+from p2pstore.lab.simulation.machine.disk import SimulatedDisk, Storage
+from p2pstore.lab.simulation.machine.network import SimulatedNetwork, Switch
+from p2pstore.mesh.agreements.terms import make_terms
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.mesh.gossip.protocol import ROUND_SECONDS, Gossip
 from p2pstore.runtime import tasks
 from p2pstore.runtime.cell import Cell
 from p2pstore.runtime.seam import Runtime
-from p2pstore.wire import server
-from p2pstore.wire.frames import Traffic
 from p2pstore.wire.identity import Identity
-from p2pstore.wire.links import Links
 from p2pstore.wire.messages.mesh import Agreement, PeerRecord
+from p2pstore.wire.transport import server
+from p2pstore.wire.transport.frames import Traffic
+from p2pstore.wire.transport.links import Links
 
 LATENCY_SECONDS = 0.025
 _LOOK_SECONDS = 0.05

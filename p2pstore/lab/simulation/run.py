@@ -14,10 +14,10 @@ import trio.testing
 import xxhash
 
 from p2pstore.errors import P2PStoreError
-from p2pstore.lab.simulation.churn import Churn
-from p2pstore.lab.simulation.model import ViolationError
-from p2pstore.lab.simulation.ordeal import ordeal
-from p2pstore.lab.simulation.storm import storm
+from p2pstore.lab.simulation.checks.model import ViolationError
+from p2pstore.lab.simulation.stories.churn import Churn
+from p2pstore.lab.simulation.stories.ordeal import ordeal
+from p2pstore.lab.simulation.stories.storm import storm
 from p2pstore.lab.simulation.world import World
 from p2pstore.runtime import tasks
 

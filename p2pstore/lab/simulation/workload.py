@@ -8,11 +8,11 @@ from random import Random
 import trio
 from blake3 import blake3
 
-from p2pstore.client import sending
-from p2pstore.client.multipart import Multipart
-from p2pstore.client.sending import source_of
 from p2pstore.client.session import Channel
 from p2pstore.client.transfer import no_progress
+from p2pstore.client.transfers import sending
+from p2pstore.client.transfers.multipart import Multipart
+from p2pstore.client.transfers.sending import source_of
 from p2pstore.errors import (
     ConditionError,
     CorruptError,
@@ -21,9 +21,9 @@ from p2pstore.errors import (
     NotFoundError,
     P2PStoreError,
 )
-from p2pstore.lab.simulation.excuses import Excuse
-from p2pstore.lab.simulation.model import Match, Model, ViolationError
-from p2pstore.lab.simulation.site import Site
+from p2pstore.lab.simulation.checks.excuses import Excuse
+from p2pstore.lab.simulation.checks.model import Match, Model, ViolationError
+from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.names import Address
 from p2pstore.runtime import tasks
 from p2pstore.wire.messages.objects import (

@@ -10,14 +10,14 @@ import trio
 
 from p2pstore.client.levels import Leveller
 from p2pstore.client.transfer import no_progress
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import P2PStoreError
-from p2pstore.lab.simulation.inspector import Inspector, check_cycles
-from p2pstore.lab.simulation.model import Model, ViolationError
-from p2pstore.lab.simulation.network import Switch
-from p2pstore.lab.simulation.oracle import Oracle
-from p2pstore.lab.simulation.site import Site
+from p2pstore.lab.simulation.checks.inspector import Inspector, check_cycles
+from p2pstore.lab.simulation.checks.model import Model, ViolationError
+from p2pstore.lab.simulation.checks.oracle import Oracle
+from p2pstore.lab.simulation.machine.network import Switch
+from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.lab.simulation.workload import Workload
 from p2pstore.runtime import tasks
 from p2pstore.wire.messages.control import Join

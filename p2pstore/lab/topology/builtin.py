@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from p2pstore.code.cycles import Cycle
+from p2pstore.code.layout.cycles import Cycle
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.draft import Draft, check_size
 

@@ -4,8 +4,8 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from p2pstore.code.cooperation import Cooperation
-from p2pstore.code.cycles import Cycle
+from p2pstore.code.layout.cooperation import Cooperation
+from p2pstore.code.layout.cycles import Cycle
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.facts import FACTS

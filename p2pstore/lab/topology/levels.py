@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from p2pstore.code.cooperation import Cooperation
-from p2pstore.code.cycles import check_wishes
+from p2pstore.code.layout.cooperation import Cooperation
+from p2pstore.code.layout.cycles import check_wishes
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.builtin import paper12_cycles
 from p2pstore.lab.topology.draft import Topology
@@ -24,7 +24,7 @@ def with_levels(
     spare = min(code.r - code.delta for code in plain.peers.values()) - floor
     if paper12 and levels == _PAPER12_LEVELS and spare >= (_PAPER12_LEVELS - 1) * gamma:
         return replace(topology, cooperation=plain.with_cycles(paper12_cycles(gamma)))
-    from p2pstore.code.search import find_cycles
+    from p2pstore.code.layout.search import find_cycles
 
     assert levels
     found = find_cycles(plain, levels, floor=floor, gamma=gamma, latency_ms=topology.latency_ms)

@@ -6,17 +6,17 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from p2pstore.code.cycles import DEFAULT_FLOOR, Cycle
+from p2pstore.code.layout.cycles import DEFAULT_FLOOR, Cycle
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology import builtin
 from p2pstore.lab.topology.draft import Draft, Topology
-from p2pstore.lab.topology.edge_list import read_edge_list
-from p2pstore.lab.topology.graphs import read_gml, read_graphml, read_node_link
+from p2pstore.lab.topology.formats.edge_list import read_edge_list
+from p2pstore.lab.topology.formats.graphs import read_gml, read_graphml, read_node_link
+from p2pstore.lab.topology.formats.site_list import find_site_list, read_site_list
+from p2pstore.lab.topology.formats.table import read_table
+from p2pstore.lab.topology.formats.text import read_text
+from p2pstore.lab.topology.formats.toml import read_toml
 from p2pstore.lab.topology.levels import with_levels
-from p2pstore.lab.topology.site_list import find_site_list, read_site_list
-from p2pstore.lab.topology.table import read_table
-from p2pstore.lab.topology.text import read_text
-from p2pstore.lab.topology.toml import read_toml
 from p2pstore.lab.topology.values import did_you_mean, located
 
 _BY_SUFFIX: dict[str, Callable[[str], Draft]] = {

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, TypeAlias
 
 import msgspec
 
-from p2pstore.wire.codec import Value
+from p2pstore.model.codec import Value
 from p2pstore.wire.request import Request
 
 BerthNumber: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=15)]

@@ -4,15 +4,15 @@ from typing import Annotated, ClassVar
 
 import msgspec
 
-from p2pstore.code.steps import Step
-from p2pstore.wire.codec import Bytes16, Count, Id, Indicators, Value
-from p2pstore.wire.lineage import Division
-from p2pstore.wire.manifest import Label, Manifest, Piece
+from p2pstore.code.decoding.steps import Step
+from p2pstore.model.codec import Bytes16, Count, Id, Indicators, Value
+from p2pstore.model.lineage import Division
+from p2pstore.model.manifest import Label, Manifest, Piece
+from p2pstore.model.spans import Span
 from p2pstore.wire.messages.control import Condition
 from p2pstore.wire.messages.mesh import Departure
 from p2pstore.wire.messages.objects import Unprotected
 from p2pstore.wire.request import Done, Request
-from p2pstore.wire.spans import Span
 
 
 class Ticket(Value):
@@ -236,14 +236,14 @@ class ListDead(Request[Dead]):
     declare: bool = False
 
 
-class Unfolded(Value):
+class OwedSegments(Value):
     """With `more`, any higher segment may be one too."""
 
     segments: tuple[Count, ...]
     more: bool
 
 
-class ListOwed(Request[Unfolded]):
+class ListOwed(Request[OwedSegments]):
     """Which of `owner`'s segments have a piece here that some neighbor has yet to fold."""
 
     owner: Id

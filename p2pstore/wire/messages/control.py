@@ -4,9 +4,9 @@ from typing import Annotated, ClassVar, Literal, TypeAlias
 
 import msgspec
 
-from p2pstore.wire.codec import Count, Value
-from p2pstore.wire.frames import Traffic
+from p2pstore.model.codec import Count, Value
 from p2pstore.wire.request import Done, Request
+from p2pstore.wire.transport.frames import Traffic
 
 _WEEK_SECONDS = 7 * 24 * 3600.0
 

@@ -2,8 +2,8 @@
 
 from typing import ClassVar, Literal
 
-from p2pstore.code.cycles import Cycle
-from p2pstore.wire.codec import Count, Id, Value
+from p2pstore.code.layout.cycles import Cycle
+from p2pstore.model.codec import Count, Id, Value
 from p2pstore.wire.messages.mesh import PeerRecord
 from p2pstore.wire.request import Done, Request
 

@@ -4,11 +4,11 @@ from typing import Annotated, ClassVar, TypeAlias
 
 import msgspec
 
-from p2pstore.code.cycles import Cycle
-from p2pstore.wire.codec import Count, Id, Indicators, Value
-from p2pstore.wire.lineage import Division
+from p2pstore.code.layout.cycles import Cycle
+from p2pstore.model.codec import Count, Id, Indicators, Value
+from p2pstore.model.lineage import Division
+from p2pstore.model.spans import Span
 from p2pstore.wire.request import Done, Request
-from p2pstore.wire.spans import Span
 
 
 class Terms(Value):

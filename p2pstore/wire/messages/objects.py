@@ -5,8 +5,8 @@ from typing import Annotated, ClassVar, Literal, TypeAlias
 
 import msgspec
 
-from p2pstore.code.steps import Method
-from p2pstore.wire.codec import Bytes32, Count, Value
+from p2pstore.code.decoding.steps import Method
+from p2pstore.model.codec import Bytes32, Count, Value
 from p2pstore.wire.request import Done, R, Request
 
 PAGE_KEYS = 1000

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from p2pstore.wire.codec import Count, Id, Value
+from p2pstore.model.codec import Count, Id, Value
 from p2pstore.wire.messages.control import Losses
 from p2pstore.wire.request import Request
 

@@ -12,7 +12,7 @@ from random import Random
 
 import trio
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.errors import P2PStoreError, UnreachableError
 from p2pstore.lab.experiments import executors
 from p2pstore.lab.experiments.churn.backend import Backend

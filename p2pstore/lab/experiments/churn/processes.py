@@ -11,14 +11,14 @@ from typing import TypeVar
 import trio
 
 from p2pstore.client.asynchronous import AsyncClient, connect
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import P2PStoreError
+from p2pstore.home.home import Home
 from p2pstore.lab import changes
 from p2pstore.lab.blueprint import Blueprint
 from p2pstore.lab.local import LocalNetwork, temporary_network
-from p2pstore.mesh.terms import MIN_BLOCK_BYTES
-from p2pstore.peer.home import Home
+from p2pstore.mesh.agreements.terms import MIN_BLOCK_BYTES
 from p2pstore.runtime import tasks
 
 T = TypeVar("T")

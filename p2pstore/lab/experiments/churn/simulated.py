@@ -4,9 +4,9 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 
 from p2pstore.client.asynchronous import AsyncClient
 from p2pstore.code.parameters import Parameters
+from p2pstore.home.invitation import Invitation
 from p2pstore.lab.experiments.testbed import Testbed
-from p2pstore.lab.simulation.site import HALF, Site
-from p2pstore.peer.invitation import Invitation
+from p2pstore.lab.simulation.machine.site import HALF, Site
 from p2pstore.wire.messages.control import Join
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from p2pstore.errors import InvalidError
 from p2pstore.lab.experiments.churn.schedule import KINDS, MAX_EVENTS, MAX_SECONDS, OUTAGES, Event
-from p2pstore.lab.topology.table import Row, read_table
-from p2pstore.lab.topology.text import read_text
+from p2pstore.lab.topology.formats.table import Row, read_table
+from p2pstore.lab.topology.formats.text import read_text
 from p2pstore.lab.topology.values import (
     did_you_mean,
     has_decimal_comma,

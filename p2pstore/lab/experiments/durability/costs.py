@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.lab.experiments.durability.failures import Members
 from p2pstore.lab.experiments.durability.row import FullRow
 from p2pstore.lab.experiments.durability.schemes import COMPLETE, RULE, rivals

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 
 Model: TypeAlias = Literal["independent", "bursty", "site", "mixed"]
 Flags: TypeAlias = NDArray[np.bool_]

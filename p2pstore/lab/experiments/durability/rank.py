@@ -6,8 +6,8 @@ has full row rank. Peers that the paper's rule has recovered need no rows.
 
 import numpy as np
 
-from p2pstore.code.cooperation import Cooperation
 from p2pstore.code.field import PRODUCTS, Matrix
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.lab.experiments.durability.failures import Flags, Members
 from p2pstore.lab.experiments.durability.row import FullRow
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from p2pstore.code import field, planner
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code import field
+from p2pstore.code.decoding import planner
+from p2pstore.code.decoding.steps import Plan
+from p2pstore.code.decoding.views import ClusterView, Contribution, Unknown
 from p2pstore.code.field import Matrix
-from p2pstore.code.steps import Plan
-from p2pstore.code.views import ClusterView, Contribution, Unknown
+from p2pstore.code.layout.cooperation import Cooperation
 
 
 class FullRow:

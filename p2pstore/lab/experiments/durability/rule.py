@@ -7,7 +7,7 @@ is known, so its neighbors also give it each higher level's sum: a group is a cl
 
 import numpy as np
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.lab.experiments.durability.failures import Counts, Flags
 
 

@@ -7,7 +7,7 @@ from typing import get_args
 
 import numpy as np
 
-from p2pstore.code.cooperation import Cooperation
+from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.errors import InvalidError
 from p2pstore.lab.experiments.durability import failures
 from p2pstore.lab.experiments.durability.failures import Members, Model

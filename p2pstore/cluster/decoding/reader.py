@@ -1,0 +1,199 @@
+"""Reads any range of any piece: straight from its data shards if it can, and else by decoding."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import trio
+
+from p2pstore.cluster.decoding.combiner import MAX_STEP_BYTES, Combiner
+from p2pstore.cluster.decoding.reports import Reports
+from p2pstore.cluster.decoding.survey import DividedError, HiddenError, RowSurvey, Window
+from p2pstore.cluster.rows import coding
+from p2pstore.cluster.rows.store import Rows
+from p2pstore.code.decoding.steps import Method, Plan
+from p2pstore.disks.roster import Roster
+from p2pstore.errors import ChangedError, CorruptError, UnreachableError
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.model.manifest import Piece
+from p2pstore.runtime import buffers, tasks
+from p2pstore.runtime.seam import Buffer, Runtime
+from p2pstore.wire.messages.cluster import Combine, RowReport, Survey, Version
+
+log = logging.getLogger(__name__)
+
+_ATTEMPTS = 24
+_DECODING_AT_ONCE = 4
+
+
+def windows(piece: Piece, offset: int, length: int) -> list[Window]:
+    """Windows whose blocks, end to end, cover the range and as little else as is simple."""
+    first, start = divmod(offset, piece.width)
+    last, end = divmod(offset + length - 1, piece.width)
+    if first == last:
+        return [Window(range(first, first + 1), start, length)]
+    if length < piece.width:
+        head = Window(range(first, last), start, piece.width - start)
+        return [head, Window(range(last, last + 1), 0, end + 1)]
+    stop = len(piece.rows) if length == piece.size else last + 1
+    return [Window(range(first, stop), 0, piece.width)]
+
+
+def overlaps(pieces: Iterable[Piece], span: range) -> Iterator[tuple[Piece, int, int]]:
+    """Of pieces laid end to end, each that has part of `span`, with its offset and length in it."""
+    start = 0
+    for piece in pieces:
+        first, stop = max(span.start, start), min(span.stop, start + piece.size)
+        if first < stop:
+            yield piece, first - start, stop - first
+        start += piece.size
+
+
+class Reader:
+    def __init__(
+        self,
+        runtime: Runtime,
+        mesh: Mesh,
+        roster: Roster,
+        rows: Rows,
+        reports: Reports,
+        combiner: Combiner,
+    ) -> None:
+        self._runtime = runtime
+        self._mesh = mesh
+        self._lineage = mesh.directory.lineage
+        self._roster = roster
+        self._rows = rows
+        self._reports = reports
+        self._combiner = combiner
+        self.decoded: Counter[Method] = Counter()
+        """How many windows have been decoded in each way since the start."""
+        self._decoding = trio.Semaphore(_DECODING_AT_ONCE)
+
+    async def read(self, piece: Piece, offset: int, length: int) -> Buffer:
+        """The right bytes, or an UnrecoverableError that names what is missing."""
+        return buffers.join(await self.read_parts(piece, offset, length))
+
+    async def read_parts(self, piece: Piece, offset: int, length: int) -> list[Buffer]:
+        """`read`, with the bytes left in the buffers that they were read into."""
+        assert offset >= 0
+        assert 0 < length <= piece.size - offset
+        try:
+            spans = overlaps(self._lineage.pieces_now(piece), range(offset, offset + length))
+            halves = await tasks.gather(lambda span: self._read(*span), spans)
+        except DividedError:
+            return await self.read_parts(piece, offset, length)
+        parts = [part for half in halves for part in half]
+        rejoined = len(halves) > 1 and length == piece.size and not piece.origin
+        if rejoined and coding.digest(*parts) != piece.digest:
+            raise CorruptError(f"the halves of row {piece.row} fail their hash")
+        return parts
+
+    async def explain(self, piece: Piece, offset: int, length: int) -> list[Plan]:
+        """The plans that `read` would follow now."""
+        try:
+            return [
+                (await self._plan(part, window))[0]
+                for part, *span in overlaps(
+                    self._lineage.pieces_now(piece), range(offset, offset + length)
+                )
+                for window in windows(part, *span)
+            ]
+        except DividedError:
+            return await self.explain(piece, offset, length)
+
+    async def _read(self, piece: Piece, offset: int, length: int) -> list[Buffer]:
+        parts = []
+        for window in windows(piece, offset, length):
+            data = await self._read_directly(piece, window) or await self._decode(piece, window)
+            start = max(0, offset - window.blocks.start * piece.width - window.offset)
+            parts += buffers.select(data, range(start, start + length))
+        return parts
+
+    async def _read_directly(self, piece: Piece, window: Window) -> list[Buffer] | None:
+        if piece.cluster != self._mesh.directory.me or not all(
+            map(self._roster.get, window.blocks)
+        ):
+            return None
+        found = await self._rows.read(
+            piece.row, window.blocks, Version(0, piece.id), window.offset, window.length
+        )
+        if len(found) < len(window.blocks):
+            return None
+        blocks = list(found.values())
+        check = partial(_matches, piece, window, blocks)
+        return blocks if await self._runtime.compute(buffers.size(blocks), check) else None
+
+    async def _decode(self, piece: Piece, window: Window) -> list[Buffer]:
+        """Plan and run, again if a peer fails or the row changes meanwhile."""
+        flat = False
+        for attempt in range(_ATTEMPTS):
+            async with self._decoding:
+                plan, survey = await self._plan(piece, window, flat=flat)
+                try:
+                    data = await self._run(piece, window, plan, survey)
+                    check = partial(_matches, piece, window, data)
+                    if await self._runtime.compute(buffers.size(data), check):
+                        self.decoded[plan.method] += 1
+                        return data
+                    if flat:
+                        raise CorruptError(f"row {piece.row} decodes to bytes that fail their hash")
+                    flat, cause = True, "the result fails its hash"
+                except ChangedError as error:
+                    cause = str(error)
+                except UnreachableError as error:
+                    # The helpers may be cut off from each other, though not from this peer.
+                    flat, cause = True, str(error)
+            log.debug("planning row %d again: %s", piece.row, cause)
+            await trio.sleep(0.01 * attempt)
+        raise HiddenError(f"row {piece.row} failed {_ATTEMPTS} attempts to decode: {cause}")
+
+    async def _plan(
+        self, piece: Piece, window: Window, *, flat: bool = False
+    ) -> tuple[Plan, RowSurvey]:
+        # A survey is no snapshot, so its "no" counts only when the next survey sees the same.
+        previous = None
+        for _ in range(_ATTEMPTS):
+            survey = RowSurvey(self._runtime, self._mesh, self.survey, piece)
+            if plan := await survey.plan(window, flat=flat):
+                return plan, survey
+            if survey.reports == previous:
+                break
+            previous = survey.reports
+        raise survey.failure()
+
+    async def survey(self, cluster: str, row: int) -> RowReport:
+        if cluster == self._mesh.directory.me:
+            return await self._reports.survey(Survey(row))
+        return await self._mesh.links.call(cluster, Survey(row))
+
+    async def _run(
+        self, piece: Piece, window: Window, plan: Plan, survey: RowSurvey
+    ) -> list[Buffer]:
+        count = len(window.blocks)
+        widest = max(max(step.inputs, step.width) for step in plan.root.walk())
+        stride = MAX_STEP_BYTES // widest
+        result = None
+        for start in range(0, window.length, stride):
+            length = min(stride, window.length - start)
+            request = Combine(piece.row, window.offset + start, length, plan.root, survey.versions)
+            blocks = await self._combiner.run(request)
+            if len(blocks[0]) == window.length:
+                return blocks
+            result = result or bytearray(count * window.length)
+            targets = coding.cut(result, count, window.length)
+            for target, block in zip(targets, blocks, strict=True):
+                target[start : start + len(block)] = block
+        assert result is not None
+        return [result]
+
+
+def _matches(piece: Piece, window: Window, data: list[Buffer]) -> bool:
+    """Only a whole piece can be checked here. Any part of one was read from checked shards."""
+    whole = len(window.blocks) == len(piece.rows) and window.length == piece.width
+    return (
+        not whole
+        or bool(piece.origin)
+        or coding.digest(*buffers.select(data, range(piece.size))) == piece.digest
+    )

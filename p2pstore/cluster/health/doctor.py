@@ -1,0 +1,219 @@
+"""Judges how well one cluster's pieces are protected now. It asks, and takes nothing on trust.
+
+A piece survives its site if each helper has folded it, and can take everything else out of that
+parity. So every cluster within two links has a say.
+"""
+
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import trio
+
+from p2pstore.cluster.health import protection
+from p2pstore.cluster.rows.lost import MAX_SPANS
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.code.layout.cycles import Cycle
+from p2pstore.errors import P2PStoreError
+from p2pstore.mesh.agreements.ledger import whole_cycles
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.model.spans import coarsen
+from p2pstore.runtime import tasks
+from p2pstore.wire.messages.cluster import Appraisal, Appraise, GetHealth, Health
+from p2pstore.wire.messages.control import Condition, MemberStatus, Protection
+from p2pstore.wire.messages.mesh import Agreement
+from p2pstore.wire.transport.server import Incoming, Routes
+
+_LOOK_SECONDS = 1.0
+_POLL_SECONDS = 0.05
+
+Healths: TypeAlias = dict[str, Health | None]
+"""By peer. None for one that did not answer."""
+
+
+class Doctor:
+    def __init__(self, mesh: Mesh, cluster: Cluster) -> None:
+        self._mesh = mesh
+        self._directory = mesh.directory
+        self._cluster = cluster
+
+    def add_routes(self, routes: Routes) -> None:
+        routes.add(GetHealth, lambda request, _: self.health(audit=request.audit))
+        routes.add(Appraise, self._on_appraise)
+
+    async def health(self, *, audit: bool = False) -> Health:
+        cluster = self._cluster
+        with trio.move_on_after(_LOOK_SECONDS):
+            await cluster.roster.refresh()
+            while not cluster.is_scanned:
+                cluster.checking.wake()
+                await trio.sleep(_POLL_SECONDS)
+        couriers, usage = list(cluster.reconciler.couriers.values()), cluster.index.usage()
+        with trio.move_on_after(_LOOK_SECONDS):
+            await tasks.gather(lambda c: c.chore.complete_pass(), couriers if audit else ())
+        hollow = ((row, row + 1) for row in cluster.index.hollow)
+        return Health(
+            cluster.margin(),
+            usage.piece_bytes,
+            usage.shard_bytes,
+            cluster.fence.ticket.token,
+            tuple(map(self._condition, cluster.roster.status())),
+            cluster.healer.owed,
+            tuple(c.token for c in couriers if c.token and not c.strays),
+            tuple(coarsen([*cluster.index.lost.spans(), *hollow], MAX_SPANS)),
+            self._hindrance(),
+        )
+
+    async def examine(self) -> Healths:
+        """The health of this peer, of its helpers, and of those that share their parity."""
+        me, helpers = self._directory.me, self._helpers()
+        asked = list(dict.fromkeys((me, *helpers, *(p for h in helpers for p in self._sharing(h)))))
+        health = dict(zip(asked, await tasks.gather(self._ask, asked, 32), strict=True))
+        # A helper that has restarted, or lost folds, may hold what its neighbors do not expect.
+        unsure = {peer for peer, _ in self._unaudited(health)}
+        if any(self._lacks_folds(helper, health) and health[helper] for helper in helpers):
+            unsure.add(me)
+        again = sorted(unsure)
+        answers = await tasks.gather(lambda peer: self._ask(peer, audit=True), again, 32)
+        return health | dict(zip(again, answers, strict=True))
+
+    def protection(self, health: Healths) -> Protection:
+        own = health[self._directory.me]
+        assert own is not None
+
+        def decodes(peer: str) -> bool:
+            answer = health.get(peer)
+            return answer is not None and answer.margin >= 0
+
+        def isolates(agreement: Agreement) -> bool:
+            peer, directory = agreement.peer, self._directory
+            cycle = agreement.cycle
+            sharing = (p for p in self._sharing(peer) if _shares_level(directory, peer, p, cycle))
+            clear = all(map(decodes, (peer, *sharing)))
+            return clear and not self._lacks_folds(peer, health)
+
+        active = self._mesh.agreements.active
+        groups = [[a] for a in active if not a.cycle]
+        groups += ([a for a in active if a.cycle == cycle] for cycle in whole_cycles(active))
+        helpers = [
+            protection.Helper(
+                len(group[0].gives), all(decodes(a.peer) for a in group), any(map(isolates, group))
+            )
+            for group in groups
+        ]
+        if own.hindrance and self._cluster.is_checked:
+            helpers.append(protection.Helper(0, decodes=False, isolates=False))
+        lent = self._cluster.shape.parameters.r - self._mesh.hierarchy[0]
+        return Protection(own.margin, protection.margin_with_help(lent, own.margin, helpers))
+
+    def problems(self, health: Healths) -> list[str]:
+        """Every way in which this cluster's pieces are less protected than was agreed."""
+        problems = [*self._own_problems(), *self._helpers_problems(health)]
+        if short := self._mesh.seeker.shortfall:
+            problems.append(
+                f"it is {short} short of the help that it had, and has found no other peer to link "
+                "to: add one, or accept that with `unlink` and the name of a former helper"
+            )
+        margins, (d0, *_, top) = self.protection(health), self._mesh.hierarchy
+        if not problems and (margins.alone, margins.with_help) != (d0, top):
+            problems.append("a peer that shares a neighbor's parity cannot be counted on")
+        return problems
+
+    def _own_problems(self) -> Iterator[str]:
+        cluster = self._cluster
+        yield from (
+            f"member {member.index} ({member.path}): {member.state}"
+            for member in cluster.roster.status()
+            if member.state != "ok"
+        )
+        if repairs := cluster.healer.owed:
+            yield f"rows that wait for repair: {repairs}"
+        if strays := len(cluster.reconciler.strays):
+            yield f"neighbors hold {strays} pieces that it has yet to take up or unfold"
+        if not cluster.is_checked:
+            yield "a member has yet to be scanned"
+        elif hindrance := self._hindrance():
+            yield f"parity here {hindrance}"
+
+    def _helpers_problems(self, health: Healths) -> Iterator[str]:
+        name, me, helpers = self._directory.name, self._directory.me, self._helpers()
+        for peer, answer in health.items():
+            if peer == me:
+                continue
+            who = name(peer) if peer in helpers else f"{name(peer)}, a neighbor of a neighbor,"
+            if answer is None:
+                yield f"{who} does not answer"
+            elif answer.margin < 0:
+                yield f"{who} has lost too many shards to help"
+            elif answer.hindrance and peer in helpers:
+                yield f"parity at {who} {answer.hindrance}"
+            if answer and self._cluster.hazards.pieces_in(answer.spoiled):
+                yield f"{who} has lost pieces in rows that this peer uses too: see `give-up` there"
+            if self._lacks_folds(peer, health):
+                yield f"{who} has not folded every piece"
+        for peer, holder in self._unaudited(health):
+            yield f"{name(peer)} has yet to check or clear what {name(holder)} holds of its pieces"
+
+    def _helpers(self) -> list[str]:
+        return [agreement.peer for agreement in self._mesh.agreements.active]
+
+    def _sharing(self, holder: str) -> list[str]:
+        """The others whose pieces may be in `holder`'s parity. Only its own word counts."""
+        directory, record = self._directory, self._directory.record(holder)
+        linked = (agreement.peer for agreement in record.agreements) if record else ()
+        return [p for p in linked if p != directory.me and not directory.departures.is_final(p)]
+
+    def _unaudited(self, health: Healths) -> Iterator[tuple[str, str]]:
+        """Each peer that cannot account for what a holder has of its pieces, with that holder."""
+        for holder in (self._directory.me, *self._helpers()):
+            for peer in self._sharing(holder):
+                theirs, held = health.get(peer), health.get(holder)
+                agreement = self._directory.agreement(peer, holder)
+                audited = theirs.audited if theirs else None  # The first release cannot say.
+                gives = bool(agreement and agreement.gives)
+                if gives and held and audited is not None and held.token not in audited:
+                    yield peer, holder
+
+    def _hindrance(self) -> str:
+        reconciler, name = self._cluster.reconciler, self._directory.name
+        if not self._cluster.is_checked:
+            return "is on a member that has yet to be scanned"
+        for peer in reconciler.gone:
+            if self._cluster.index.row_limit(peer):
+                return f"still holds pieces of {name(peer)}, which is gone"
+        for peer in reconciler.orphaned:
+            return f"still holds pieces of {name(peer)}, under no agreement"
+        return ""
+
+    def _lacks_folds(self, peer: str, health: Healths) -> bool:
+        courier, answer = self._cluster.reconciler.couriers.get(peer), health.get(peer)
+        if not courier or courier.agreement.closing:
+            return False
+        return courier.is_behind or bool(
+            answer and (courier.awaited or not courier.is_current(answer.token))
+        )
+
+    def _condition(self, member: MemberStatus) -> Condition:
+        if self._cluster.roster.get(member.index) is None:
+            return "missing"
+        if member.state == "ok":
+            return "ok"
+        return "rebuilding" if member.state == "rebuilding" else "unwritable"
+
+    async def _ask(self, peer: str, *, audit: bool = False) -> Health | None:
+        if peer == self._directory.me:
+            return await self.health(audit=audit)
+        try:
+            return await self._mesh.links.call(peer, GetHealth(audit))
+        except P2PStoreError:
+            return None
+
+    async def _on_appraise(self, _request: Appraise, _: Incoming) -> Appraisal:
+        return Appraisal(tuple(self.problems(await self.examine())))
+
+
+def _shares_level(directory: Directory, holder: str, other: str, cycle: Cycle | None) -> bool:
+    """Whether `holder` folds `other`'s pieces at its level in `cycle`, or else at the first."""
+    theirs = directory.agreement(holder, other)
+    levels = (each and each.level(holder) for each in (cycle, theirs and theirs.cycle))
+    return len(set(levels)) == 1

@@ -1,0 +1,59 @@
+"""Tells a keeper which of its pieces in this cluster are not safe, and why."""
+
+from collections.abc import Callable
+
+from p2pstore.cluster.folding.hazards import Hazards
+from p2pstore.cluster.folding.reconciler import Reconciler
+from p2pstore.cluster.rows.fence import Fence
+from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.wire.messages.cluster import ListOwed, ListTroubled, OwedSegments, Troubled
+from p2pstore.wire.transport.server import Incoming, Routes
+
+_PAGE_SEGMENTS = 4096
+
+
+class Troubles:
+    """`is_sound`: the cluster sees all its pieces, and decodes those that are not lost alone."""
+
+    def __init__(
+        self,
+        index: RowIndex,
+        fence: Fence,
+        reconciler: Reconciler,
+        hazards: Hazards,
+        is_checked: Callable[[], bool],
+        is_sound: Callable[[], bool],
+    ) -> None:
+        self._index = index
+        self._fence = fence
+        self._reconciler = reconciler
+        self._hazards = hazards
+        self._is_checked = is_checked
+        self._is_sound = is_sound
+
+    def add_routes(self, routes: Routes) -> None:
+        routes.add(ListOwed, self._on_list_owed)
+        routes.add(ListTroubled, lambda request, _: self.list(request))
+
+    async def list(self, request: ListTroubled) -> Troubled:
+        index, displaced = self._index, self._hazards.displaced()
+        # A stray will be taken up again, unless a live piece has its row.
+        blocked = {piece.row for piece in displaced}
+        strays = {piece.id for piece in self._reconciler.strays if piece.row not in blocked}
+        labels = (piece.label for piece in displaced)
+        current = all(courier.token for courier in self._reconciler.couriers.values())
+        return Troubled(
+            self._fence.ticket.token,
+            self._is_checked() and current,
+            tuple(index.lost.segments().get(request.owner, [])[:_PAGE_SEGMENTS]),
+            tuple(sorted({label.segment for label in labels if label.owner == request.owner})),
+            tuple(i for i in request.ids if not (index.knows(i) or i in strays)),
+            index.owed.any_of(request.owner),
+        )
+
+    async def _on_list_owed(self, request: ListOwed, _: Incoming) -> OwedSegments:
+        if not self._is_sound():
+            return OwedSegments((0,), more=True)  # Any piece may be one that only neighbors have.
+        lost = self._index.lost.segments().get(request.owner, [])
+        owed = sorted({*self._index.owed.segments(request.owner, _PAGE_SEGMENTS), *lost})
+        return OwedSegments(tuple(owed[:_PAGE_SEGMENTS]), more=len(owed) >= _PAGE_SEGMENTS)

@@ -1,0 +1,190 @@
+"""The four changes to a row: add or drop the cluster's piece, and fold or unfold a neighbor's.
+
+Each is an XOR into the parity, so each first asks the manifest whether it has already happened.
+The caller holds the row open.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+
+from p2pstore.cluster.rows import coding
+from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.cluster.rows.shape import Shape
+from p2pstore.cluster.rows.store import Rows
+from p2pstore.disks.row_state import RowState
+from p2pstore.errors import CorruptError, UnrecoverableError, UnwritableError
+from p2pstore.model import codec
+from p2pstore.model.manifest import URGENT, Fold, Manifest, Piece
+from p2pstore.runtime.seam import Buffer, Runtime
+from p2pstore.wire.messages.cluster import Version
+
+
+class DamagedRowError(UnwritableError):
+    """This row cannot be changed as it is, though others can."""
+
+
+class NeedsRefoldError(UnrecoverableError):
+    """What was to be taken out of the parity cannot be had, so it cannot be subtracted."""
+
+
+def version_of(generation: int, manifest: Manifest) -> Version:
+    return Version(generation, manifest.piece.id if manifest.piece else b"")
+
+
+class Editor:
+    def __init__(self, runtime: Runtime, shape: Shape, rows: Rows, index: RowIndex) -> None:
+        self._runtime = runtime
+        self._shape = shape
+        self._rows = rows
+        self._index = index
+
+    def check_quorum(self, members: Sequence[int]) -> None:
+        shape = self._shape
+        if len(members) < shape.quorum:
+            missing = ", ".join(str(i) for i in range(shape.n) if i not in members)
+            raise UnwritableError(
+                f"{shape.name} can write to {len(members)} of its {shape.n} members and needs "
+                f"{shape.quorum}: bring back some of members {missing}"
+            )
+
+    async def add(self, state: RowState, piece: Piece, content: Buffer) -> RowState:
+        """Write a new piece, or one whose shards were all lost."""
+        self.check(state)
+        if state.manifest.piece or not (
+            self._index.is_free(state.row) or self._index.knows(piece.id)
+        ):
+            raise DamagedRowError(f"row {state.row} of {self._shape.name} is in use")
+        blocks = coding.blocks_of(piece, content)
+        manifest, parity = await self._updated(
+            state, lambda old: codec.replace(old, piece=piece, dropped=b""), piece.rows, blocks
+        )
+        data = {index: block for index, block in enumerate(blocks) if index in state.holdings}
+        if len(data) + len(parity) < self._shape.quorum:
+            raise self._damaged(state)
+        return await self._rows.commit(
+            state, manifest, {**data, **parity}, urgency=piece.label.urgency
+        )
+
+    async def drop(self, state: RowState, piece: Piece, content: Buffer | None) -> None:
+        """`content` is None if the piece cannot be decoded any more."""
+        self.check(state)
+
+        def change(old: Manifest) -> Manifest:
+            return codec.replace(old, piece=None, dropped=piece.id)
+
+        if state.manifest.pieces in ([], [piece]):
+            state = await self._rows.commit(state, self._shape.empty, {})
+        elif state.manifest.piece == piece:
+            if content is None:
+                raise NeedsRefoldError(f"the piece in row {piece.row} is needed to drop it")
+            blocks = coding.blocks_of(piece, content)
+            updated = await self._updated(state, change, piece.rows, blocks)
+            state = await self._rows.commit(state, *updated)
+        state = await self._rows.secure(state)
+        self._index.forget(piece)
+        self._index.record(state)
+        await self._rows.tidy(state)
+
+    async def set_fold(self, state: RowState, fold: Fold, cross: Buffer, *, folded: bool) -> None:
+        self.check(state)
+        held = next((f for f in state.manifest.folds if f.piece.id == fold.piece.id), None)
+        if held and held != fold:
+            raise CorruptError(f"row {state.row} holds that piece under other indicators")
+        if bool(held) == folded:
+            if state.staged:
+                # A hidden member could yet show that the staged generation was committed. A newer
+                # one makes this answer final.
+                state = await self._rows.commit(state, *await self._parity(state))
+            await self._rows.tidy(await self._rows.secure(state))
+            return
+        if len(cross) != len(fold.slots) * fold.piece.width:
+            raise UnrecoverableError(f"row {state.row} needs the whole cross parity to change")
+
+        def change(old: Manifest) -> Manifest:
+            others = tuple(other for other in old.folds if other != fold)
+            return codec.replace(old, folds=(*others, fold) if folded else others)
+
+        blocks = coding.cut(cross, len(fold.slots), fold.piece.width)
+        manifest, parity = await self._updated(state, change, fold.slots, blocks)
+        urgency = fold.piece.label.urgency if folded else URGENT
+        state = await self._rows.commit(
+            state, manifest, parity, unfolded=[fold.piece.id], urgency=urgency
+        )
+        await self._rows.tidy(state)
+
+    async def rewrite(
+        self,
+        state: RowState,
+        manifest: Manifest,
+        content: Buffer,
+        crosses: Mapping[Fold, Buffer],
+        unfolded: Collection[bytes],
+    ) -> None:
+        """Replace the parity with a fresh encoding of the piece's `content` and these folds."""
+        self.check(state)
+        members = self._parity_members(state)
+        encode = partial(coding.encode, manifest, members, content, crosses)
+        shards = await self._runtime.compute(manifest.width * manifest.k, encode)
+        if manifest.piece and not state.manifest.piece:
+            blocks = enumerate(coding.blocks_of(manifest.piece, content))
+            shards |= {index: block for index, block in blocks if index in state.holdings}
+        urgency = URGENT if unfolded else 1
+        state = await self._rows.commit(state, manifest, shards, unfolded=unfolded, urgency=urgency)
+        await self._rows.tidy(state)
+
+    def check(self, state: RowState) -> None:
+        self.check_quorum(list(state.holdings))
+        if self._index.is_behind(state):
+            raise DamagedRowError(
+                f"the newest parity of row {state.row} is on missing members of {self._shape.name}"
+            )
+
+    def _damaged(self, state: RowState) -> DamagedRowError:
+        return DamagedRowError(f"row {state.row} of {self._shape.name} has too few sound shards")
+
+    def _parity_members(self, state: RowState) -> list[int]:
+        return [index for index in state.holdings if index >= self._shape.k]
+
+    async def _updated(
+        self,
+        state: RowState,
+        change: Callable[[Manifest], Manifest],
+        rows: bytes,
+        blocks: Sequence[Buffer],
+    ) -> tuple[Manifest, dict[int, Buffer]]:
+        """The manifest after `change`, and its parity: the old plus blocks·Y(rows; columns)."""
+        old, parity = await self._parity(state)
+        manifest = change(old)
+        if manifest == old:  # The fold to take out was lost with the parity.
+            return manifest, parity
+        add = partial(coding.add_to_parity, parity, manifest, rows, blocks)
+        updated = await self._runtime.compute(max(old.width, manifest.width) * old.k, add)
+        if updated is None:
+            raise CorruptError(f"row {state.row} does not contain what was to be taken out of it")
+        return manifest, updated
+
+    async def _parity(self, state: RowState) -> tuple[Manifest, dict[int, Buffer]]:
+        """Verified parity for as many members as possible, with the manifest that it matches."""
+        manifest, members = state.manifest, self._parity_members(state)
+        if not manifest.pieces:
+            return manifest, dict.fromkeys(members, b"")
+        read = partial(
+            self._rows.read,
+            state.row,
+            version=version_of(state.generation, manifest),
+            offset=0,
+            length=manifest.width,
+        )
+        sound = [index for index in members if index in state.shards]
+        parity = await read(sound)
+        if lost := [index for index in members if index not in parity]:
+            if not sound and len(members) == len(manifest.columns):
+                # Nothing is left of the folds. Their owners will send them again.
+                manifest = codec.replace(manifest, folds=())
+            shards = await read(index for index in state.shards if index < manifest.k)
+            rebuild = partial(coding.rebuild, manifest, shards | parity, lost)
+            parity |= await self._runtime.compute(manifest.width * manifest.k, rebuild)
+        # A shard that failed just now may be good, and going on without it would make it stale.
+        if len(parity) < self._shape.parity_quorum or not parity.keys() >= {*sound}:
+            raise self._damaged(state)
+        return manifest, parity

@@ -1,0 +1,371 @@
+"""Reads and changes one row across a cluster's members, atomically."""
+
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+
+import trio
+
+from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.cluster.rows.knowledge import Knowledge
+from p2pstore.cluster.rows.shape import Shape
+from p2pstore.disks import row_state
+from p2pstore.disks.floors import Floor
+from p2pstore.disks.interface import (
+    RESERVE_BYTES,
+    ROWS_PER_FOLDER,
+    FullError,
+    Holding,
+    Member,
+    MemberError,
+)
+from p2pstore.disks.jobs import attempt_all
+from p2pstore.disks.roster import Roster
+from p2pstore.disks.row_state import RowState
+from p2pstore.disks.shard import ShardHeader
+from p2pstore.errors import UnwritableError
+from p2pstore.model.lineage import Lineage
+from p2pstore.model.manifest import URGENT, Manifest
+from p2pstore.runtime import tasks
+from p2pstore.runtime.seam import Buffer, Stamp, T
+from p2pstore.wire.messages.cluster import Version
+
+log = logging.getLogger(__name__)
+
+_MAX_UNTIDY_ROWS = 4096
+_TIDYING_ATTEMPTS = 3
+
+
+class Rows:
+    """Generations count on from `life`, so that no two starts use the same number."""
+
+    def __init__(
+        self,
+        shape: Shape,
+        roster: Roster,
+        index: RowIndex,
+        lineage: Lineage,
+        knowledge: Knowledge,
+        life: int,
+    ) -> None:
+        self.on_lost_folds: Callable[[], None] = lambda: None
+        self.on_lost_piece: Callable[[], None] = lambda: None
+        self._knowledge = knowledge
+        self.untidy: dict[int, int] = {}
+        """The rows that may have garbage left, and how often each is still to be tried."""
+        self._shape = shape
+        self._roster = roster
+        self._index = index
+        self._lineage = lineage
+        self._generation = life
+        self._bare: set[int] = set()
+        """Rows of which only a floor is left. The index has no entry to say that they were seen."""
+        self._locks: tasks.Locks[int] = tasks.Locks()
+
+    @asynccontextmanager
+    async def open(self, row: int) -> AsyncIterator[RowState]:
+        """Lock a row and load it. Nothing may wait for another peer while it holds the lock."""
+        async with self._locks[row]:
+            # A disk operation that outlived the lock could land in the middle of the next change.
+            with trio.CancelScope(shield=True):
+                yield await self._load(row)
+
+    async def read(
+        self, row: int, members: Iterable[int], version: Version, offset: int, length: int
+    ) -> dict[int, Buffer]:
+        """A range of each shard that is good, and of `version`. The others are left out."""
+        found, _ = await self._each(members, lambda _, member: member.read(row, offset, length))
+
+        def expected(header: ShardHeader) -> bool:
+            if header.member >= header.manifest.k:
+                return header.generation == version.generation
+            return bool(header.manifest.piece and header.manifest.piece.id == version.piece)
+
+        return {index: data for index, (header, data) in found.items() if expected(header)}
+
+    async def reload(self, old: RowState) -> RowState:
+        return await self._load(old.row)
+
+    async def mend(self, old: RowState, shards: Mapping[int, Buffer]) -> RowState:
+        """Put rebuilt shards of the present generation in place."""
+        headers = self._headers(old.row, old.generation, old.manifest, shards)
+
+        def mend(index: int, member: Member) -> Awaitable[Stamp]:
+            grows = not old.holdings[index].stamps[0]
+            return member.mend(headers[index], shards[index], _reserve(1 if grows else URGENT))
+
+        _, errors = await self._write_each(shards, mend)
+        new = await self._load(old.row)
+        if errors:
+            raise self._refusal(old.row, {}, errors)
+        return new
+
+    async def commit(
+        self,
+        old: RowState,
+        manifest: Manifest,
+        shards: Mapping[int, Buffer],
+        *,
+        unfolded: Collection[bytes] = (),
+        urgency: int = URGENT,
+    ) -> RowState:
+        """Make `shards` a new generation. After an error it may or may not have become one.
+
+        The folds that `manifest` leaves out are lost, but for those that were `unfolded`.
+        """
+        kept = {*unfolded, *(fold.piece.id for fold in manifest.folds)}
+        lost = {fold.piece.cluster for fold in old.manifest.folds if fold.piece.id not in kept}
+        if lost:
+            self._knowledge.doubt(lost)
+            await self._knowledge.record()
+        try:
+            return await self._commit(old, manifest, shards, unfolded, urgency)
+        finally:
+            if lost:  # Again, since an audit meanwhile would still have found them.
+                self._knowledge.doubt(lost)
+                self.on_lost_folds()
+
+    async def _commit(
+        self,
+        old: RowState,
+        manifest: Manifest,
+        shards: Mapping[int, Buffer],
+        unfolded: Collection[bytes],
+        urgency: int,
+    ) -> RowState:
+        row = old.row
+        self._generation = generation = max(self._generation, old.highest_generation) + 1
+        if not manifest.pieces:
+            # The shards of a piece that is out of sight are not garbage.
+            lost = not (old.manifest.piece or old.emptied) and self._index.wanted_piece(old)
+            return await self._witness(old, Floor(generation, not lost), unfolded)
+        headers = self._headers(row, generation, manifest, shards)
+        adds_piece = any(index < self._shape.k for index in shards)
+
+        stamps, errors = await self._write_each(
+            shards, lambda i, m: m.stage(headers[i], shards[i], _reserve(urgency))
+        )
+        # Going on without a full member would turn the good shard that it holds into a stale one.
+        full = any(isinstance(error, FullError) for error in errors.values())
+        if full or not self._enough(stamps, adds_piece):
+            await self._each(shards, lambda _, member: member.remove(row, current=False))
+            raise self._refusal(row, stamps, errors)
+
+        done, late_errors = await self._each(stamps, lambda _, member: member.commit(row))
+        if errors or late_errors:
+            new = await self._load(row, unfolded)
+            if not self._enough(done, adds_piece):
+                raise self._refusal(row, done, errors | late_errors)
+            log.warning("row %d was written without %s", row, _describe(errors | late_errors))
+        else:
+            written = {
+                i: Holding(headers[i], True, None, (stamps[i], None), old.holdings[i].floor)
+                for i in shards
+            }
+            new = self._resolve(row, {**old.holdings, **written}, unfolded)
+        return await self.secure(new)
+
+    async def secure(self, current: RowState) -> RowState:
+        """Make sure that any later change will see this generation, whichever members it misses."""
+        if not current.generation or self._shape.meets_every_quorum(current.witnesses):
+            return current
+        return await self._witness(current, max(current.floor, Floor(current.generation)))
+
+    async def tidy(self, current: RowState) -> None:
+        """Delete files that are garbage, once every member in sight records why."""
+        leftovers = current.leftovers(free=self._index.is_free(current.row))
+        if leftovers and len(current.holdings) >= self._shape.quorum:
+            with suppress(UnwritableError):
+                if current.floor.empty:
+                    current = await self._witness(current, current.floor)
+                current = await self._remove(
+                    current, [i for i in leftovers if i in current.holdings]
+                )
+                leftovers = []
+        # A member that is away is scanned when it returns, but one that only faltered is not.
+        unfinished = leftovers or not current.holdings.keys() >= {*self._roster.present}
+        if unfinished and len(self.untidy) < _MAX_UNTIDY_ROWS:
+            self.untidy.setdefault(current.row, _TIDYING_ATTEMPTS)
+
+    async def tidy_again(self) -> None:
+        """What still cannot be deleted after a few attempts is left to the next scrub."""
+
+        async def attempt(row: int) -> None:
+            async with self.open(row) as loaded:
+                left = self.untidy.pop(row) - 1
+                await self.tidy(loaded)
+                if self.untidy.pop(row, 0) and left:
+                    self.untidy[row] = left
+
+        await tasks.gather(attempt, self.untidy, 4)
+
+    async def discard_garbage(self) -> None:
+        """Delete whatever crashes have left in any row, for a cluster that is about to end.
+
+        It would otherwise wait for the next scan, and if staged, until every member is in sight.
+        """
+
+        async def discard(row: int) -> None:
+            async with self.open(row) as loaded:
+                await self.tidy(loaded)
+                if loaded.staged and not loaded.manifest.pieces:
+                    await self._each(loaded.staged, lambda _, m: m.remove(row, current=False))
+
+        first = 0
+        while rows := self._index.rows_from(first, ROWS_PER_FOLDER):
+            await tasks.gather(discard, rows, 4)
+            first = rows[-1] + 1
+
+    async def _witness(
+        self, old: RowState, floor: Floor, unfolded: Collection[bytes] = ()
+    ) -> RowState:
+        lacking = [index for index, held in old.holdings.items() if held.floor < floor]
+        _, errors = await self._each(lacking, lambda _, member: member.set_floor(old.row, floor))
+        holdings = {
+            i: replace(held, floor=floor) for i, held in old.holdings.items() if i not in errors
+        }
+        if not self._shape.meets_every_quorum(holdings):
+            await self._load(old.row, unfolded)
+            raise self._refusal(old.row, holdings, errors)
+        return self._resolve(old.row, holdings, unfolded)
+
+    async def _remove(self, old: RowState, members: Iterable[int]) -> RowState:
+        """Delete these members' files. A member that fails counts as hidden."""
+        done, errors = await self._each(members, lambda _, m: m.remove(old.row, current=True))
+        holdings = {
+            i: Holding(floor=held.floor) if i in done else held
+            for i, held in old.holdings.items()
+            if i not in errors
+        }
+        return self._resolve(old.row, holdings)
+
+    async def rescan(self) -> set[int]:
+        """Bring the index up to date, opening only the rows whose files have changed.
+
+        Returns the members that answered throughout.
+        """
+        listed, _ = await self._each(self._roster.present, lambda _, member: member.folders())
+        complete = set(listed)
+        folders = {*self._index.folders(ROWS_PER_FOLDER)}.union(*listed.values())
+        for folder in sorted(folders):
+            complete &= await self._rescan_folder(folder, list(listed))
+        self._knowledge.note_scan(complete)
+        return complete
+
+    async def _rescan_folder(self, folder: int, members: list[int]) -> set[int]:
+        found, _ = await self._each(members, lambda _, member: member.scan(folder))
+        rows = range(folder * ROWS_PER_FOLDER, (folder + 1) * ROWS_PER_FOLDER)
+        indexed = self._index.fingerprints(rows)
+
+        def differs(row: int) -> bool:
+            stamps = {index: files[row] for index, files in found.items() if row in files}
+            staged = any(pair[1] for pair in stamps.values())
+            return staged or row_state.fingerprint(stamps) != indexed.get(row, b"")
+
+        async def reload(row: int) -> set[int]:
+            async with self.open(row) as loaded:
+                await self.tidy(loaded)
+                return set(loaded.holdings)
+
+        changed = filter(differs, sorted({*indexed}.union(*found.values())))
+        return set(found).intersection(*await tasks.gather(reload, changed, 4))
+
+    async def _load(self, row: int, unfolded: Collection[bytes] = ()) -> RowState:
+        async def probe() -> dict[int, Holding]:
+            return (await self._each(self._roster.present, lambda _, m: m.probe(row)))[0]
+
+        holdings, indexed = await probe(), self._index.generation(row)
+        if unfinished := row_state.unfinished_commits(holdings, indexed):
+            await self._each(unfinished, lambda _, member: member.commit(row))
+            holdings = await probe()
+        # While a member is hidden, it may be the one that proves a staged generation committed.
+        staged = {index for index, held in holdings.items() if held.stamps[1]}
+        abandoned = staged - {*row_state.unfinished_commits(holdings, indexed)}
+        if abandoned and len(holdings) == self._shape.n:
+            await self._each(sorted(abandoned), lambda _, m: m.remove(row, current=False))
+            holdings = await probe()
+        return self._resolve(row, holdings, unfolded)
+
+    def _resolve(
+        self, row: int, holdings: Mapping[int, Holding], unfolded: Collection[bytes] = ()
+    ) -> RowState:
+        current = row_state.resolve(row, holdings, self._shape.empty)
+        if (manifest := self._lineage.update(current.manifest)) is not current.manifest:
+            current = replace(current, manifest=manifest)
+        unknown = current.lost_parity and not self._index.generation(row)
+        if unknown and row not in self._bare:
+            self._knowledge.doubt_all()  # Nothing is left to say whose folds it had.
+            self.on_lost_folds()
+        missed = self._index.record(current, unfolded)
+        bare = unknown and not self._index.generation(row)
+        (self._bare.add if bare else self._bare.discard)(row)
+        if neighbors := missed.clusters - {self._shape.id}:
+            log.warning("row %d has lost folds, which neighbors will send again", current.row)
+            self._knowledge.doubt(neighbors if missed.regressed else ())
+            self.on_lost_folds()
+        if self._shape.id in missed.clusters:
+            self.on_lost_piece()
+        return current
+
+    def _headers(
+        self, row: int, generation: int, manifest: Manifest, shards: Mapping[int, Buffer]
+    ) -> dict[int, ShardHeader]:
+        return {
+            i: ShardHeader(
+                self._shape.id,
+                i,
+                row,
+                generation,
+                len(body),
+                row_state.header_manifest(manifest, i),
+            )
+            for i, body in shards.items()
+        }
+
+    async def _write_each(
+        self, indices: Collection[int], write: Callable[[int, Member], Awaitable[Stamp]]
+    ) -> tuple[dict[int, Stamp], dict[int, MemberError]]:
+        stamps, errors = await self._each(indices, write)
+        for index in indices:
+            self._roster.note_write(index, errors.get(index))
+        return stamps, errors
+
+    def _enough(self, members: Mapping[int, object], adds_piece: bool) -> bool:
+        parity = sum(index >= self._shape.k for index in members)
+        whole = len(members) >= self._shape.quorum
+        return parity >= self._shape.parity_quorum and (whole or not adds_piece)
+
+    def _refusal(
+        self, row: int, done: Mapping[int, object], errors: Mapping[int, MemberError]
+    ) -> UnwritableError:
+        cause = _describe(errors) or f"only {len(done)} of its shards are sound"
+        return UnwritableError(f"{self._shape.name} cannot write row {row}: {cause}")
+
+    async def _each(
+        self, indices: Iterable[int], work: Callable[[int, Member], Awaitable[T]]
+    ) -> tuple[dict[int, T], dict[int, MemberError]]:
+        """Run `work` on these members at once: the results, and the failures."""
+        operations: dict[int, Awaitable[T]] = {}
+        refused: dict[int, MemberError] = {}
+        for index in indices:
+            try:
+                member = self._roster.get(index)
+                if member is None:
+                    raise MemberError("missing")
+                operations[index] = work(index, member)
+            except MemberError as error:
+                refused[index] = error
+        results, errors = await attempt_all(operations)
+        return results, errors | refused
+
+
+def _reserve(urgency: int) -> int:
+    return RESERVE_BYTES * (URGENT - urgency) // URGENT
+
+
+def _describe(errors: Mapping[int, MemberError]) -> str:
+    members: dict[str, list[str]] = {}
+    for index in sorted(errors):
+        members.setdefault(str(errors[index]), []).append(str(index))
+    return "; ".join(f"member {', '.join(group)}: {cause}" for cause, group in members.items())

@@ -1,0 +1,87 @@
+"""Writes the halves' parity beside the cluster's own, while the cluster goes on working.
+
+A row that changes is done again, so only the last few have to be done with the peer paused.
+"""
+
+from functools import partial
+
+import trio
+
+from p2pstore.cluster.rows.editor import version_of
+from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.cluster.rows.store import Rows
+from p2pstore.cluster.splitting import halving
+from p2pstore.disks.interface import RESERVE_BYTES, Member
+from p2pstore.disks.roster import Roster
+from p2pstore.disks.shard import ShardHeader
+from p2pstore.errors import UnwritableError
+from p2pstore.model.lineage import Division
+from p2pstore.runtime import tasks
+from p2pstore.runtime.seam import Runtime
+
+_PAGE_ROWS = 4096
+
+
+class Splitter:
+    def __init__(
+        self, runtime: Runtime, roster: Roster, rows: Rows, index: RowIndex, division: Division
+    ) -> None:
+        self._runtime = runtime
+        self._roster = roster
+        self._rows = rows
+        self._index = index
+        self._division = division
+        self._parity = range(division.before.k, division.before.n)
+        self._prepared: dict[int, int] = {}
+        self._arrivals = roster.arrivals
+
+    async def clear(self) -> None:
+        await tasks.gather(lambda index: self._member(index).unprepare(None), self._parity)
+
+    async def outdated(self) -> list[int]:
+        """The rows that have changed since they were prepared."""
+        if self._roster.arrivals != self._arrivals:
+            raise UnwritableError("a member went away meanwhile")
+        current: dict[int, int] = {}
+        while page := self._index.generations(next(reversed(current), -1) + 1, _PAGE_ROWS):
+            current.update(page)
+            await trio.lowlevel.checkpoint()
+        rows = sorted({*current, *self._prepared})
+        return [row for row in rows if current.get(row) != self._prepared.get(row)]
+
+    async def prepare(self, row: int) -> None:
+        division = self._division
+        async with self._rows.open(row) as state:
+            manifest = state.manifest
+            if len(state.holdings) < division.before.n or self._index.missing(state):
+                raise UnwritableError(f"row {row} is waiting for repair")
+            if not manifest.pieces:
+                await tasks.gather(lambda index: self._member(index).unprepare(row), self._parity)
+                self._prepared.pop(row, None)
+                return
+            version = version_of(state.generation, manifest)
+            shards = await self._rows.read(row, state.shards, version, 0, manifest.width)
+            halve = partial(halving.halve, division, manifest, shards)
+            halves = await self._runtime.compute(manifest.width * manifest.k, halve)
+            if halves is None or len(shards) < len(state.shards):
+                await self._rows.reload(state)
+                raise UnwritableError(f"row {row} has a bad shard")
+
+            async def write(old: int) -> None:
+                side = division.side_of(old)
+                (new, parity), member = halves[side], division.members(side).index(old)
+                if not new.pieces:
+                    return await self._member(old).unprepare(row)
+                # A new generation, so that no plan made for the whole mistakes these shards.
+                header = ShardHeader(side, member, row, state.generation + 1, new.width, new)
+                return await self._member(old).prepare(
+                    header, parity[member - new.k], RESERVE_BYTES
+                )
+
+            await tasks.gather(write, self._parity)
+            self._prepared[row] = state.generation
+
+    def _member(self, index: int) -> Member:
+        if not (member := self._roster.get(index)):
+            raise UnwritableError(f"member {index} is missing")
+        return member

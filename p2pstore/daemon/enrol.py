@@ -1,0 +1,220 @@
+"""Founding a network, inviting to one, joining one, and coming back to one."""
+
+import shutil
+import socket
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from p2pstore.code.parameters import Parameters
+from p2pstore.daemon.process import open_daemon
+from p2pstore.disks import marker
+from p2pstore.disks.files import erasing
+from p2pstore.disks.files.place import sole_writer
+from p2pstore.disks.marker import Marker
+from p2pstore.disks.remote.client import SCHEME
+from p2pstore.errors import InvalidError
+from p2pstore.home import copy
+from p2pstore.home.home import RESERVED_FILE, RETIRED_FILE, Boot, Home, member_locations
+from p2pstore.home.invitation import Credentials, Invitation
+from p2pstore.home.listening import DEFAULT_LISTEN
+from p2pstore.home.settings import Settings
+from p2pstore.membership.restore import from_network
+from p2pstore.mesh.agreements.terms import DEFAULT_MAX_NEIGHBORS, make_terms
+from p2pstore.mesh.gossip.protocol import Gossip
+from p2pstore.runtime import tasks
+from p2pstore.runtime.host.owners import check_owner
+from p2pstore.runtime.host.system import SystemDisk, system_runtime
+from p2pstore.wire.identity import Identity
+from p2pstore.wire.messages.control import Joined
+from p2pstore.wire.transport.links import Links
+from p2pstore.wire.transport.sockets import split_address
+from p2pstore.wire.transport.tls import TlsNetwork
+
+
+@dataclass(frozen=True)
+class PeerSpec:
+    """What an operator chooses for a new peer."""
+
+    name: str
+    parameters: Parameters = field(default_factory=Parameters)
+    block_bytes: int | None = None
+    max_neighbors: int = DEFAULT_MAX_NEIGHBORS
+    members: Sequence[str] = ()
+    listen: str = DEFAULT_LISTEN
+    advertise: str = ""
+
+
+def create(path: Path, spec: PeerSpec, secret: bytes | None = None) -> Home:
+    """Make a peer's home. Without a `secret`, the peer founds a new network."""
+    with _creating(path, spec, secret) as (home, _):
+        return home
+
+
+def invite(path: Path) -> Invitation:
+    runtime = system_runtime()
+    home = Home.load(runtime.disk, path)
+    return Invitation(home.charter.secret, home.settings.address(home.load_boot(runtime).port))
+
+
+def invite_member(path: Path, index: int) -> Credentials:
+    runtime = system_runtime()
+    home = Home.load(runtime.disk, path)
+    if not 0 <= index < (count := len(home.settings.members)):
+        raise InvalidError(f"there is no member {index}: they are 0 to {count - 1}")
+    identity = home.identity
+    authority = identity.authority.public_bytes(Encoding.DER)
+    pem = identity.member_pem(index, runtime.random_bytes(32))
+    return Credentials(identity.peer, index, authority, pem, home.charter.terms.divisions)
+
+
+async def join(
+    path: Path, spec: PeerSpec, invitation: Invitation, neighbors: Sequence[str] | None = None
+) -> Joined:
+    """Make a home and negotiate its agreements. If nobody agrees, nothing is left behind."""
+    if not Home.exists(path):
+        await _reclaim(invitation, path, member_locations(spec.members, spec.parameters.n))
+    with _creating(path, spec, invitation.secret) as (_, undo):
+        async with open_daemon(path, joining=True) as peer:
+            try:
+                wanted = None if neighbors is None else tuple(neighbors)
+                return await peer.mesh.join(invitation.address, wanted)
+            finally:
+                if peer.mesh.agreements.all:  # Others may now count on this peer.
+                    undo.clear()
+
+
+async def restore(path: Path, invitation: Invitation, name: str, settings: Settings) -> Home:
+    """Make the home of a peer that lost its own. Its daemon then rebuilds the rest."""
+    check_vacant(path)
+    runtime, port = system_runtime(), _free_port(settings.listen)
+    identity = from_network.visitor(runtime, invitation.secret)
+    return await from_network.restore(
+        runtime, network_of(identity), identity, invitation, name, path, settings, port
+    )
+
+
+def check_vacant(path: Path) -> None:
+    """Refuse a folder in which a home cannot be restored."""
+    check_owner(path, "identity")
+    if Home.exists(path):
+        raise InvalidError(f"{path} is still a peer's home: `serve` it, or pass another --home")
+    for file in (path / "index", path / RESERVED_FILE):
+        if file.exists():
+            raise InvalidError(f"{file} is in the way: move it, or pick another folder")
+
+
+def network_of(identity: Identity) -> TlsNetwork:
+    """For an identity that has no home."""
+    with tempfile.TemporaryDirectory(prefix="p2pstore-") as folder:
+        SystemDisk().write(pem_file := Path(folder, "tls.pem"), [identity.pem])
+        return TlsNetwork(identity.authority, pem_file)
+
+
+async def _reclaim(invitation: Invitation, path: Path, members: Sequence[str]) -> None:
+    """Empty the disks of a peer that has left, where that peer did not.
+
+    They were away when it left, or it was of a release that kept the markers.
+    """
+    runtime, roots = system_runtime(), (path / m for m in members if not m.startswith(SCHEME))
+    found = ((root, marker.read(runtime.disk, root)) for root in roots)
+    if not (used := {root: m.cluster for root, m in found if isinstance(m, Marker)}):
+        return
+    identity = from_network.visitor(runtime, invitation.secret)
+    directory = from_network.blank_directory(runtime, identity, path)
+    async with tasks.background() as nursery:
+        links = Links(network_of(identity), nursery, directory.contact)
+        await from_network.meet(links, Gossip(directory, links), invitation.address)
+    for root, cluster in used.items():
+        # An evicted peer's disks may hold the last of what could not be decoded.
+        if (
+            (departure := directory.departures.get(cluster))
+            and departure.final
+            and departure.emptied
+        ):
+            with sole_writer(runtime, root):
+                erasing.erase(runtime.disk, root)
+
+
+@contextmanager
+def _creating(
+    path: Path, spec: PeerSpec, secret: bytes | None
+) -> Iterator[tuple[Home, list[Path]]]:
+    """Create a home. If the block fails, remove the paths that are still in the list."""
+    runtime = system_runtime()
+    terms = make_terms(spec.parameters, spec.block_bytes)
+    members = member_locations(spec.members, spec.parameters.n)
+    settings = Settings(members, spec.listen, spec.advertise, spec.max_neighbors)
+    home = Home.draft(runtime, path, spec.name, terms, settings, secret)
+    check_owner(path, "identity")
+    _check_unused(home)
+    port = _free_port(spec.listen)
+
+    names = (
+        "identity",
+        "config.toml",
+        "agreements",
+        "directory",
+        "boot",
+        "index",
+        "run",
+        RESERVED_FILE,
+    )
+    files = [path / name for name in names]
+    files += [
+        root / name
+        for root in home.folders.values()
+        for name in (marker.FILE_NAME, marker.ROWS_FOLDER, marker.COPY_FILE)
+    ]
+    if taken := [file for file in files if file.exists()]:
+        raise InvalidError(f"{taken[0]} is in the way: move it, or pick another folder")
+    folders = {folder for file in files for folder in file.parents if not folder.exists()}
+    undo = [*files, *sorted(folders, reverse=True)]
+    try:
+        home.create(runtime.disk)
+        home.store_boot(runtime.disk, Boot(port=port))
+        copy.store_stopped(runtime, home)
+        yield home, undo
+    except BaseException:
+        for made in undo:
+            with suppress(OSError):
+                if made in folders:
+                    made.rmdir()
+                elif made.is_dir():
+                    shutil.rmtree(made)
+                else:
+                    made.unlink()
+        raise
+
+
+def _check_unused(home: Home) -> None:
+    if (home.path / RETIRED_FILE).exists():
+        raise InvalidError(
+            f"{home.path} is the home of a peer that has stopped for good: move it away, or pass "
+            "another --home"
+        )
+    if Home.exists(home.path):
+        raise InvalidError(
+            f"{home.path} is already a peer's home: `serve` it, or pass another --home"
+        )
+    for root in home.folders.values():
+        if (root / marker.FILE_NAME).exists():
+            raise InvalidError(
+                f"{root} is already a member of a cluster: pick an unused folder, or "
+                "empty this one if its peer is gone for good"
+            )
+
+
+def _free_port(listen: str) -> int:
+    """Choosing the port now lets `invite` name it before the peer has ever run."""
+    host, port = split_address(listen)
+    try:
+        family, *_, target = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        with socket.create_server(target, family=family) as bound:
+            return int(bound.getsockname()[1])
+    except (OSError, UnicodeError) as error:
+        raise InvalidError(f"cannot listen on {listen} ({error}): pick another --listen") from error

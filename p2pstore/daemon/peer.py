@@ -1,0 +1,180 @@
+"""Runs a peer: listens, supervises its parts, and builds them anew after a split."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+
+import trio
+
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.daemon.assembly import Assembly, assemble
+from p2pstore.daemon.rollcall import Roll, call_roll
+from p2pstore.daemon.routing.switchboard import Switchboard
+from p2pstore.errors import FencedError, RetiredError
+from p2pstore.home.home import Home
+from p2pstore.home.listening import listen
+from p2pstore.membership.split import decision
+from p2pstore.membership.split.phases import Splitting
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.objects.store import Store
+from p2pstore.runtime import tasks
+from p2pstore.runtime.seam import Network, Runtime
+from p2pstore.wire.identity import is_peer, split_name
+from p2pstore.wire.messages.control import Follow, Outstanding, Split
+from p2pstore.wire.messages.succession import Transfer
+from p2pstore.wire.request import Done
+from p2pstore.wire.transport import server
+from p2pstore.wire.transport.frames import Traffic
+from p2pstore.wire.transport.server import Incoming
+from p2pstore.wire.transport.sockets import split_address
+
+log = logging.getLogger(__name__)
+
+_GREETING_SECONDS = 3.0
+_FAREWELL_SECONDS = 2.0
+
+
+class Peer:
+    _parts: Assembly
+
+    def __init__(
+        self, runtime: Runtime, network: Network, home: Home, port: int, roll: Roll
+    ) -> None:
+        self.switchboard = Switchboard()
+        self.traffic = Traffic()
+        self._runtime = runtime
+        self._network = network
+        self._home = home
+        self._port = port
+        self._roll = roll
+        self._splitting = Splitting(runtime, network)
+        self._interrupted = tasks.Bell()
+        self._retired = trio.Event()
+        self._followed = trio.Event()
+        self.switchboard.lasting_routes.add(Follow, self._follow)
+        self.switchboard.lasting_routes.add(Split, self._split)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._parts.mesh
+
+    @property
+    def cluster(self) -> Cluster:
+        return self._parts.cluster
+
+    @property
+    def store(self) -> Store:
+        return self._parts.store
+
+    async def retirement(self) -> None:
+        """Returns once the peer has left the network, and raises if it was put out of it."""
+        await self._retired.wait()
+        self._check_latest()
+        if not self._parts.leaver.is_done:
+            raise RetiredError(f"{self.mesh.directory.ousted}: this daemon has stopped for good")
+        with trio.move_on_after(_FAREWELL_SECONDS):
+            await self._followed.wait()
+            await trio.sleep(0.1)  # For the answer to be sent.
+
+    def on_connect(self, name: str) -> None:
+        if self.switchboard.directory:
+            peer, _ = split_name(name)
+            self.mesh.links.forgive(peer)
+            self.cluster.reconciler.wake(peer)
+            self.cluster.guests.wake(peer)
+
+    async def run(self, joining: bool, task_status: trio.TaskStatus[None]) -> None:
+        """Calls wait while there are no parts to answer them."""
+        disk, transfers, started = self._runtime.disk, list[Transfer](), False
+        async with AsyncExitStack() as hold:
+            await hold.enter_async_context(self.switchboard.holding_all())
+            while not self._retired.is_set():
+                home = await decision.finish(self._runtime, self._network, self._home)
+                async with assemble(
+                    self._runtime,
+                    self._network,
+                    home,
+                    self._port,
+                    self._roll,
+                    self.traffic,
+                    self.switchboard,
+                ) as self._parts:
+                    self.store.take_back(transfers)
+                    await self._splitting.tidy(self._parts)
+                    await hold.aclose()
+                    self.mesh.directory.on_ousted = self._interrupted.ring
+                    with trio.move_on_after(0 if joining else _GREETING_SECONDS):
+                        await self.mesh.gossip.greet()
+                    if not (started or self.mesh.directory.ousted):
+                        started = True
+                        task_status.started()
+                    await self._work(joining, hold)
+                    transfers = self.store.transfers()
+                if reason := self.mesh.directory.ousted:
+                    log.warning("%s", reason)
+                    if not self.mesh.directory.superseded:
+                        with suppress(OSError):
+                            home.retire(disk, reason)
+                    self._retired.set()
+                else:
+                    self._home, self._roll = Home.load(disk, home.path), Roll()
+        if not started:
+            self._check_latest()
+            raise RetiredError(f"{reason}: the home in {home.path} cannot be served again")
+
+    def _check_latest(self) -> None:
+        if self.mesh.directory.superseded:
+            raise FencedError(
+                f"{self.mesh.directory.ousted}. Once no other daemon runs as this peer, start this "
+                "one again, and it catches up"
+            )
+
+    async def _work(self, joining: bool, hold: AsyncExitStack) -> None:
+        """Until the peer is ousted, or has to be built anew. Calls are then held back."""
+        directory = self.mesh.directory
+        async with tasks.background() as nursery:
+            if not (joining or directory.ousted):
+                nursery.start_soon(self._parts.run)
+            while not directory.ousted:
+                if self._splitting.is_due and await self._splitting.prepare(self._parts):
+                    break
+                await self._interrupted.wait(float("inf"))
+            await hold.enter_async_context(self.switchboard.holding_all())
+        if not directory.ousted:
+            await self._splitting.commit(self._parts)
+
+    async def _split(self, request: Split, _: Incoming) -> Done:
+        await self._splitting.begin(self._parts, request)
+        self._interrupted.ring()
+        return Done()
+
+    async def _follow(self, request: Follow, _: Incoming) -> Outstanding:
+        if request.operation == "split":
+            return self._splitting.outstanding()
+        if request.operation == "evict":
+            return self._parts.evictor.outstanding(request.peer)
+        if self._retired.is_set() and self._parts.leaver.is_done:
+            self._followed.set()
+            return Outstanding(())
+        return self._parts.leaver.outstanding()
+
+
+@asynccontextmanager
+async def open_peer(
+    runtime: Runtime, network: Network, home: Home, *, joining: bool = False
+) -> AsyncIterator[Peer]:
+    """Run a peer for the length of the block. One that is `joining` does not gossip unasked."""
+    home.check_in_service(runtime.disk)
+    roll = await call_roll(runtime, network, home)
+    last_port, setting = home.load_boot(runtime).port, f"listen in {home.config_file}"
+    with closing(
+        await listen(network.listen, home.settings.listen, last_port, setting)
+    ) as listener:
+        peer = Peer(runtime, network, home, split_address(listener.address)[1], roll)
+        async with tasks.background() as nursery:
+            dispatch = peer.switchboard.from_peer
+            nursery.start_soon(
+                server.serve, listener, dispatch, peer.traffic, peer.on_connect, is_peer
+            )
+            await nursery.start(peer.run, joining)
+            yield peer

@@ -1,0 +1,206 @@
+"""Says how a peer is doing. With no problem, every object of its own survives what it should."""
+
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from p2pstore.cluster.health.doctor import Doctor, Healths
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.code import kernel
+from p2pstore.errors import P2PStoreError, UnsupportedError
+from p2pstore.mesh.agreements.ledger import whole_cycles
+from p2pstore.mesh.gossip.directory import State
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.objects.kept import KeptNamespace
+from p2pstore.objects.store import Store
+from p2pstore.runtime import tasks
+from p2pstore.wire.messages.cluster import Appraise, GetHealth
+from p2pstore.wire.messages.control import (
+    DepartedStatus,
+    Endpoints,
+    Owed,
+    PartnerStatus,
+    PeerStatus,
+    Status,
+)
+from p2pstore.wire.messages.mesh import Departure, PeerRecord
+
+_LOOK_SECONDS = 3.0
+
+
+class Reporter:
+    def __init__(
+        self,
+        mesh: Mesh,
+        cluster: Cluster,
+        store: Store,
+        endpoints: Callable[[], Endpoints],
+        troubles: Callable[[], Awaitable[list[str]]],
+    ) -> None:
+        self.doctor = Doctor(mesh, cluster)
+        self._troubles = troubles
+        self._endpoints = endpoints
+        self._mesh = mesh
+        self._directory = mesh.directory
+        self._cluster = cluster
+        self._store = store
+
+    def owed(self) -> Owed:
+        folds, unfolds, reasons = self._cluster.reconciler.owed()
+        healer = self._cluster.healer
+        repairs = healer.owed
+        if repairs and healer.chore.problem:
+            reasons.append(healer.chore.problem)
+        return Owed(folds, unfolds, repairs, tuple(dict.fromkeys(reasons)))
+
+    async def status(self) -> Status:
+        directory, own = self._directory, self._directory.own
+        health = await self.doctor.examine()
+        problems = [*await self._troubles(), *self.doctor.problems(health)]
+        problems += await self._namespace_problems(thorough=not problems)
+        near = (directory.me, *(agreement.peer for agreement in self._mesh.agreements.active))
+        answers = [answer for peer in near if (answer := health.get(peer))]
+        stored = sum(answer.piece_bytes for answer in answers)
+        peers = [self._peer(record, health) for record in directory.records]
+        return Status(
+            name=own.name,
+            id=own.id,
+            address=own.address,
+            k=own.terms.k,
+            r=own.terms.r,
+            delta=own.terms.delta,
+            block_bytes=own.terms.block_bytes,
+            kernel=kernel.name(),
+            neighbors=self._mesh.neighbor_names,
+            peers=tuple(sorted(peers, key=lambda peer: (len(peer.name), peer.name))),
+            hierarchy=self._mesh.hierarchy,
+            protection=self.doctor.protection(health),
+            members=self._cluster.roster.status(),
+            owed=self.owed(),
+            usage=self._cluster.index.usage(),
+            overhead=sum(answer.shard_bytes for answer in answers) / stored if stored else None,
+            traffic=self._mesh.links.traffic,
+            problems=tuple(dict.fromkeys((*self.losses(), *problems))),
+            departed=tuple(sorted(map(self._departed, directory.departures), key=lambda d: d.name)),
+            partners=self._partners(),
+            endpoints=self._endpoints(),
+        )
+
+    def _peer(self, record: PeerRecord, health: Healths) -> PeerStatus:
+        directory, answer = self._directory, health.get(record.id)
+        return PeerStatus(
+            name=record.name,
+            state=self._state(record.id, health),
+            address=record.address,
+            neighbors=tuple(sorted(map(directory.name, directory.neighbors(record.id)))),
+            margin=answer.margin if answer else None,
+            members=answer.members if answer else (),
+            repairs=answer.repairs if answer else 0,
+            id=record.id,
+        )
+
+    def _partners(self) -> tuple[PartnerStatus, ...]:
+        me, name = self._directory.me, self._directory.name
+        cycles = whole_cycles(self._mesh.agreements.active)
+        levels = sorted({cycle.level(me) for cycle in cycles})
+        found = ((2 + levels.index(c.level(me)), name(p)) for c in cycles for p in c.partners(me))
+        return tuple(PartnerStatus(partner, level) for level, partner in sorted(found))
+
+    def _state(self, peer: str, health: Healths) -> State:
+        if peer in health:
+            return "alive" if health[peer] else "dead"
+        return self._directory.state(peer)
+
+    def _departed(self, departure: Departure) -> DepartedStatus:
+        directory, peer = self._directory, departure.peer
+        names = directory.name(peer), directory.name(directory.departures.keeper(peer))
+        if not departure.final:
+            return DepartedStatus(*names, "leaving", peer)
+        over = directory.departures.is_vacated(peer) and not directory.linked(peer)
+        return DepartedStatus(*names, "gone" if over else "evicting", peer)
+
+    def losses(self) -> tuple[str, ...]:
+        """What is known to be beyond repair."""
+        name, keeper, found = self._directory.name, self._directory.departures.keeper, []
+        lost = self._cluster.index.lost.segments()
+        lost |= {owner: kept.census.lost for owner, kept in self._store.kept.items()}
+        for owner, segments in lost.items():
+            where = "" if owner in self._store.kept else f" on {name(keeper(owner))}"
+            if segments:
+                found.append(
+                    f"segments of {name(owner)} that cannot be decoded: {len(segments)}. "
+                    f"`give-up`{where} lists what is in them"
+                )
+        for owner, kept in self._store.kept.items():
+            if unreadable := kept.evacuator.unreadable:
+                found.append(f"{unreadable}. `give-up` lists what cannot be decoded")
+            if dangling := kept.keeper.dangling:
+                found.append(
+                    f"objects of {name(owner)} without data: {dangling}. `give-up` lists them"
+                )
+            if loss := kept.keeper.loss:
+                found.append(
+                    f"the catalog of {name(owner)} is incomplete: {loss}. `give-up` lists what is "
+                    "missing"
+                )
+        return tuple(found)
+
+    async def may_have_unreadable(self) -> bool:
+        """False only if every cluster that holds any of this peer's data can decode it alone."""
+        if self._cluster.margin() < 0 or self.losses():
+            return True
+        for kept in list(self._store.kept.values()):
+            await kept.census.review()
+            if await kept.census.hosts() or await kept.evacuator.stranded():
+                return True
+        return bool(self.losses())
+
+    async def _namespace_problems(self, *, thorough: bool) -> list[str]:
+        """If `thorough`, it also asks every other cluster that holds any of the data."""
+        name, kept = self._directory.name, dict(self._store.kept)
+        problems = [
+            f"it has yet to take over the objects of {name(owner)}"
+            for owner in self._directory.departures.kept_by(self._directory.me)
+            if owner not in kept
+        ]
+        found = await tasks.gather(lambda item: self._check(*item, thorough), kept.items())
+        return problems + [problem for group in found for problem in group]
+
+    async def _check(self, owner: str, kept: KeptNamespace, thorough: bool) -> list[str]:
+        name, problems, pending = self._directory.name(owner), [], kept.evacuator.left
+        if thorough:
+            with trio.move_on_after(_LOOK_SECONDS) as patience:
+                if not (kept.keeper.is_caught_up and kept.parts.indexer.complete):
+                    await kept.keeper.chore.complete_pass()
+                await kept.census.review()
+                pending = len(await kept.evacuator.pending())
+            if patience.cancelled_caught:
+                problems.append(f"it is still checking the pieces of {name}")
+            problems += kept.census.unchecked.values()
+            owing = sorted(map(self._directory.name, kept.census.owing))
+            problems += (f"{host} has yet to have pieces of {name} folded" for host in owing)
+            for group in await tasks.gather(self._appraise, await kept.census.hosts()):
+                problems += group
+        if pending:
+            kept.evacuator.chore.wake()
+            problems.append(f"{pending} segments of {name} have yet to be moved to a safe place")
+        if not (problems or kept.keeper.loss or kept.keeper.is_caught_up) and thorough:
+            problems.append(f"it has yet to compare the catalog of {name} with its neighbors")
+        return problems
+
+    async def _appraise(self, host: str) -> list[str]:
+        links, who = (
+            self._mesh.links,
+            f"{self._directory.name(host)}, which holds part of its data,",
+        )
+        try:
+            try:
+                problems = (await links.call(host, Appraise())).problems
+            except UnsupportedError:  # The first release tells only of its own members.
+                whole = {*(health := await links.call(host, GetHealth())).members} == {"ok"}
+                problems = () if whole and not health.repairs else ("it has lost shards",)
+        except P2PStoreError:
+            return [f"{who} does not answer"]
+        if self._mesh.would_weaken(host):
+            return [f"{who} would not survive the loss of its site: link it to more peers"]
+        return [f"{who} says: {problem}" for problem in problems[:1]]

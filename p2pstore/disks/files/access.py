@@ -1,0 +1,69 @@
+"""Remembers which of a member's files this process may not use, for as long as that lasts.
+
+A change of owner or mode changes no stamp, so comparing stamps with the index cannot show it.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+
+from p2pstore.disks import floors, marker
+from p2pstore.runtime.seam import Disk
+
+_MAX_REMEMBERED = 16
+_SAMPLES = 3
+
+
+class Access:
+    def __init__(self, disk: Disk, root: Path) -> None:
+        self.repairs = 0
+        """How often every known denial has been put right."""
+        self._disk = disk
+        self._root = str(root)
+        self._rows, self._floors = str(root / marker.ROWS_FOLDER), str(root / floors.FOLDER)
+        self._denied: list[str] = []
+        self._samples: deque[str] = deque(maxlen=_SAMPLES)
+
+    @property
+    def trouble(self) -> str:
+        return next(map(denial, self._denied), "")
+
+    def note_error(self, error: OSError) -> None:
+        if isinstance(error, PermissionError) and error.filename:
+            self._note(str(error.filename))
+
+    def note_shard(self, path: str) -> None:
+        """The latest few stand for all in a `review`."""
+        self._samples.append(path)
+
+    def can_read(self, path: str) -> bool:
+        if not (allowed := self._disk.allows(path, write=False)):
+            self._note(path)
+        return allowed
+
+    def review(self) -> None:
+        """Try again what was denied, and try the main folders and a few shards. It blocks."""
+        known = list(self._denied)
+        paths = (*known, self._rows, self._floors, *self._samples.copy())
+        tried = sorted({step for path in paths for step in self._up_to_root(path)})
+        denied = [p for p in tried if not self._disk.allows(p, write=not self._is_shard(p))]
+        self._denied = denied[:_MAX_REMEMBERED]
+        self.repairs += bool(known and not denied)
+
+    def _up_to_root(self, path: str) -> Iterator[str]:
+        while path.startswith(self._root):
+            yield path
+            path = path.rpartition("/")[0]
+
+    def _is_shard(self, path: str) -> bool:
+        """A shard is replaced and never changed, so it need only be readable."""
+        *above, name = path.rsplit("/", 2)
+        return above[0] == self._rows and name.isdigit()
+
+    def _note(self, path: str) -> None:
+        if len(self._denied) < _MAX_REMEMBERED and path not in self._denied:
+            self._denied.append(path)
+
+
+def denial(path: Path | str) -> str:
+    return f"{path} has the wrong owner or mode: `chown -R` or `chmod` it for the daemon's user"

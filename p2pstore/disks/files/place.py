@@ -1,0 +1,117 @@
+"""A local directory at which some member may be."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from p2pstore.disks import halves, marker
+from p2pstore.disks.files.access import Access, denial
+from p2pstore.disks.files.member import FolderMember
+from p2pstore.disks.files.unflushed import Unflushed
+from p2pstore.disks.interface import IN_USE, Member
+from p2pstore.disks.jobs import READ_SECONDS, WRITE_SECONDS, JobQueue
+from p2pstore.disks.marker import Marker
+from p2pstore.errors import RefusedError
+from p2pstore.model.lineage import Division
+from p2pstore.runtime.folder_lock import FolderLock
+from p2pstore.runtime.seam import Runtime
+
+
+class FolderPlace:
+    """While it finds a marker that `is_ours`, it keeps the folder locked: a disk has one writer."""
+
+    def __init__(
+        self, runtime: Runtime, root: Path, is_ours: Callable[[Marker], bool] = lambda _: True
+    ) -> None:
+        self.name = str(root)
+        self._runtime = runtime
+        self._disk = runtime.disk
+        self._root = root
+        self._is_ours = is_ours
+        self._access = Access(runtime.disk, root)
+        self._unflushed = Unflushed()
+        self._queue = JobQueue(runtime.pool, self._access.note_error)
+        self._lock = FolderLock(runtime.disk, root)
+
+    @property
+    def visits(self) -> int:
+        return self._access.repairs + self._queue.interruptions
+
+    @property
+    def trouble(self) -> str:
+        return self._access.trouble
+
+    async def identify(self) -> Marker | str:
+        def identify() -> Marker | str:
+            found, path = marker.read(self._disk, self._root), self._root / marker.FILE_NAME
+            if not (isinstance(found, Marker) and self._is_ours(found)):
+                self._lock.release()
+                return found if self._disk.allows(path, write=False) else denial(path)
+            try:
+                self._lock.take(self._disk.stamp(path))
+            except BlockingIOError:
+                return IN_USE
+            self._access.review()
+            return found
+
+        return await self._queue.job(identify, READ_SECONDS)
+
+    def member(self, identity: Marker) -> Member:
+        return FolderMember(
+            self._runtime, self._queue, self._root, identity, self._access, self._unflushed
+        )
+
+    async def mark(self, identity: Marker, *, adopt: bool) -> None:
+        disk, root = self._disk, self._root
+
+        def mark() -> None:
+            found = marker.read(disk, root)
+            if not (isinstance(found, Marker) and found.is_same(identity)):
+                if not adopt or isinstance(found, Marker):
+                    raise RefusedError(f"{root} is another member's disk")
+                marker.check_unused(disk, root, identity)
+            with self._writing():
+                marker.adopt(disk, root, identity)
+
+        await self._queue.job(mark, WRITE_SECONDS)
+
+    async def divide(self, identity: Marker, division: Division) -> None:
+        def divide() -> None:
+            with self._writing():
+                halves.divide(self._disk, self._root, identity, division)
+
+        await self._queue.job(divide, halves.SECONDS)
+
+    async def read_copy(self) -> bytes:
+        return await self._queue.job(lambda: marker.read_copy(self._disk, self._root), READ_SECONDS)
+
+    def close(self) -> None:
+        self._lock.close()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        if self._lock.is_held:
+            yield
+        else:
+            with sole_writer(self._runtime, self._root):
+                yield
+
+
+@contextmanager
+def sole_writer(runtime: Runtime, root: Path) -> Iterator[None]:
+    """Lock a member's folder, if there is one, for the length of the block."""
+    lock = FolderLock(runtime.disk, root)
+    try:
+        lock.take(root)
+    except BlockingIOError:
+        raise in_use(root) from None
+    except FileNotFoundError:
+        pass
+    try:
+        yield
+    finally:
+        lock.close()
+
+
+def in_use(root: Path | str) -> RefusedError:
+    return RefusedError(f"{root} is {IN_USE}, and a disk has one writer: stop that one first")

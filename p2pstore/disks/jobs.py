@@ -1,0 +1,183 @@
+"""Runs the disks' I/O, so that a disk which hangs holds up nothing else."""
+
+import errno
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
+from functools import partial
+from typing import Any, Generic
+
+import trio
+
+from p2pstore.disks.interface import FullError, MemberError
+from p2pstore.errors import ExhaustedError, P2PStoreError
+from p2pstore.runtime import shortage, tasks
+from p2pstore.runtime.seam import Habit, Pool, T
+
+READ_SECONDS = 20.0
+WRITE_SECONDS = 60.0
+_JOBS_AT_ONCE = 8
+_POLL_SECONDS = 0.01
+
+
+class Job(Generic[T]):
+    """Blocking work on one disk. Await it, or give it to `attempt_all` with others."""
+
+    _result: T
+
+    def __init__(self, queue: "JobQueue", work: Callable[[], T], seconds: float) -> None:
+        self.queue = queue
+        self.seconds = seconds
+        self.deadline = 0.0
+        self.started = self.finished = self.abandoned = False
+        self.on_error: Callable[[OSError], None] | None = None
+        self._work: Callable[[], T] | None = work
+        self._error: BaseException | None = None
+
+    def __await__(self) -> Generator[Any, None, T]:
+        return self._alone().__await__()
+
+    def __call__(self) -> None:
+        self.started = True
+        work, self._work = self._work, None
+        try:
+            if self.abandoned or not work:
+                raise MemberError("hung")
+            self._result = work()
+        except BaseException as error:
+            self._error = error
+        self.finished = True
+
+    def result(self) -> T:
+        if self.abandoned:
+            if not self.started and self.queue.habits[self.seconds].starved:
+                raise self._interrupted(shortage.no_threads())
+            raise MemberError("hung")
+        error, self._error = self._error, None
+        if error and shortage.is_shortage(error):
+            raise self._interrupted(shortage.exhausted(error)) from error
+        if isinstance(error, OSError):
+            self.queue.on_error(error)
+            if self.on_error:
+                self.on_error(error)
+            kind = FullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else MemberError
+            raise kind(error.strerror or str(error)) from error
+        if isinstance(error, P2PStoreError):
+            raise MemberError(str(error)) from error
+        if error:
+            raise error
+        return self._result
+
+    def _interrupted(self, error: ExhaustedError) -> ExhaustedError:
+        self.queue.interruptions += self.seconds != READ_SECONDS
+        return error
+
+    async def _alone(self) -> T:
+        await self.queue.enter(self)
+        await _run([self])
+        return self.result()
+
+
+class JobQueue:
+    """Admits one disk's jobs, and refuses them all while any is overdue.
+
+    A hung operation may still complete. Refusing others until then keeps it from acting on files
+    that were written after it was given up.
+    """
+
+    def __init__(self, pool: Pool, on_error: Callable[[OSError], None] = lambda _: None) -> None:
+        self.pool = pool
+        self.on_error = on_error
+        self.interruptions = 0
+        """How many changes a shortage has cut off, and so perhaps left half made."""
+        self._jobs: list[Job[Any]] = []
+        """Those whose callers were cancelled still hold threads, so they count too."""
+        self._turn = trio.StrictFIFOLock()
+        self._freed = tasks.Bell()
+        self.habits: defaultdict[float, Habit] = defaultdict(Habit)
+        """By time limit, which tells reads from writes."""
+
+    def job(self, work: Callable[[], T], seconds: float) -> Job[T]:
+        return Job(self, work, seconds)
+
+    def admit(self, job: Job[Any], now: float) -> bool:
+        """Whether the job may start at once. If so, it must."""
+        return not self._turn.locked() and self._admit(job, now)
+
+    async def enter(self, job: Job[Any]) -> None:
+        """Returns when the job is admitted."""
+        if not self.admit(job, trio.current_time()):
+            async with self._turn:
+                while not self._admit(job, now := trio.current_time()):
+                    if any(other.started and other.deadline <= now for other in self._jobs):
+                        raise MemberError("hung")
+                    await self._freed.wait(_POLL_SECONDS)
+
+    def dismiss(self, job: Job[Any]) -> None:
+        """Its caller waits no longer."""
+        job.abandoned = not job.finished
+        if job in self._jobs and (job.finished or not job.started):
+            self._jobs.remove(job)
+        self._freed.ring()
+
+    def _admit(self, job: Job[Any], now: float) -> bool:
+        if self._jobs:
+            self._jobs = [other for other in self._jobs if not other.finished]
+            if len(self._jobs) >= _JOBS_AT_ONCE or any(j.deadline <= now for j in self._jobs):
+                return False
+        job.deadline = now + job.seconds
+        self._jobs.append(job)
+        return True
+
+
+async def _run(jobs: Sequence[Job[Any]]) -> None:
+    """They have been admitted, and have one deadline."""
+    try:
+        with trio.move_on_at(jobs[0].deadline):
+            await jobs[0].queue.pool(jobs, [job.queue.habits[job.seconds] for job in jobs])
+    finally:
+        for job in jobs:
+            job.queue.dismiss(job)
+
+
+async def attempt_all(
+    operations: Mapping[int, Awaitable[T]],
+) -> tuple[dict[int, T], dict[int, MemberError]]:
+    """Carry out one operation on several members at once: the results, and the failures.
+
+    Local jobs go to the threads together, since a task for each would cost more than the job.
+    A shortage is no member's failure, and is raised once every operation has ended.
+    """
+    results: dict[int, T] = {}
+    errors: dict[int, MemberError] = {}
+    shortages: list[ExhaustedError] = []
+    now = trio.current_time()
+    together: dict[int, Job[T]] = {
+        index: job
+        for index, job in operations.items()
+        if isinstance(job, Job) and job.queue.admit(job, now)
+    }
+
+    async def run_together() -> None:
+        await _run(list(together.values()))
+        for index, job in together.items():
+            try:
+                results[index] = job.result()
+            except MemberError as error:
+                errors[index] = error
+            except ExhaustedError as error:
+                shortages.append(error)
+
+    async def run_alone(index: int) -> None:
+        try:
+            results[index] = await operations[index]
+        except MemberError as error:
+            errors[index] = error
+        except ExhaustedError as error:
+            shortages.append(error)
+
+    parts: list[Callable[[], Awaitable[None]]] = [run_together] if together else []
+    parts += [partial(run_alone, index) for index in operations if index not in together]
+    await tasks.gather(lambda part: part(), parts, len(parts))
+    if shortages:
+        raise shortages[0]
+    return dict(sorted(results.items())), errors

@@ -1,0 +1,188 @@
+"""Which of a cluster's members are present, going by their markers and not by where they are."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from p2pstore.disks.interface import IN_USE, Member, MemberError, Place
+from p2pstore.disks.marker import Marker
+from p2pstore.errors import ExhaustedError, InvalidError, P2PStoreError, RefusedError
+from p2pstore.model.lineage import Division
+from p2pstore.runtime import tasks
+from p2pstore.wire.messages.control import MemberStatus
+
+log = logging.getLogger(__name__)
+
+
+class _Found(NamedTuple):
+    place: Place
+    visit: int
+    marker: Marker
+    member: Member
+
+
+class Roster:
+    def __init__(
+        self, cluster: str, places: Sequence[Place], divisions: tuple[Division, ...] = ()
+    ) -> None:
+        self.places = list(places)
+        self.arrivals = 0
+        """How often a member has been found that was not there before."""
+        self.filling: set[int] = set()
+        """The members that were adopted empty, so that what they lack proves nothing yet."""
+        self.shortage = ""
+        """What a process lacked when the markers were last read, if that kept it from any."""
+        self.on_arrival: list[Callable[[], None]] = []
+        self._cluster = cluster
+        self._divisions = divisions
+        self._found: dict[int, _Found] = {}
+        self._problems: dict[int, str] = {}
+        self._failing: dict[int, str] = {}
+        self._rounds = self._latest = 0
+
+    def get(self, index: int) -> Member | None:
+        return self._found[index].member if index in self._found else None
+
+    @property
+    def present(self) -> list[int]:
+        return sorted(self._found)
+
+    def marker(self, index: int, *, filling: bool = False) -> Marker:
+        return Marker(self._cluster, index, filling, self._divisions)
+
+    def position(self, index: int) -> int:
+        """Which of `places` a member that is present is at."""
+        return self.places.index(self._found[index].place)
+
+    async def room(self) -> int:
+        """How many more bytes each member can take. Those on one disk share what it has."""
+        rooms = await tasks.gather(lambda found: found.member.room(), self._found.values())
+        sharing = Counter(room.disk for room in rooms)
+        return min((room.free_bytes // sharing[room.disk] for room in rooms), default=0)
+
+    def status(self) -> tuple[MemberStatus, ...]:
+        def status(index: int) -> MemberStatus:
+            if index not in self._found:
+                return MemberStatus(
+                    index, self.places[index].name, self._problems.get(index, "missing")
+                )
+            place, state = self._found[index].place, "rebuilding" if index in self.filling else "ok"
+            return MemberStatus(index, place.name, place.trouble or self._failing.get(index, state))
+
+        return tuple(map(status, range(len(self.places))))
+
+    def note_write(self, index: int, error: MemberError | None) -> None:
+        """A member can be there and yet take no writes: it is full, or has turned read-only."""
+        if error is None:
+            self._failing.pop(index, None)
+        elif self._failing.get(index) != (problem := f"cannot be written: {error}"):
+            self._failing[index] = problem
+            log.warning("member %d %s", index, problem)
+
+    async def refresh(self) -> None:
+        """Read every marker again."""
+        self._rounds += 1
+        round_number, places = self._rounds, list(self.places)
+        answers = await tasks.gather(self._identify, places)
+        # If disks have changed places, one of these places may only now have let go of it.
+        for position in (i for i, answer in enumerate(answers) if answer == IN_USE):
+            answers[position] = await self._identify(places[position])
+        if round_number < self._latest:
+            return
+        self._latest = round_number
+        self.shortage = next((str(a) for a in answers if isinstance(a, ExhaustedError)), "")
+        known = {found.place: found for found in self._found.values()}
+        found = [
+            known.get(place, str(answer)) if isinstance(answer, ExhaustedError) else answer
+            for place, answer in zip(places, answers, strict=True)
+        ]
+        located: dict[int, _Found] = {}
+        for position, here in enumerate(found):
+            # Of two copies of one member, the one at its configured place is used.
+            if isinstance(here, _Found) and here.marker.member not in located.keys() - {position}:
+                located[here.marker.member] = here
+        for index, at_place in enumerate(found):
+            if index in located:
+                if located[index] is not self._found.get(index):
+                    self._arrive(located[index])
+                continue
+            problem = at_place if isinstance(at_place, str) else "missing"
+            if self._problems.get(index) != problem:
+                log.warning("member %d (%s): %s", index, places[index].name, problem)
+            self._problems[index] = problem
+            self._found.pop(index, None)
+        await tasks.gather(self._try_again, sorted(self._failing))
+
+    async def _try_again(self, index: int) -> None:
+        if member := self.get(index):
+            with suppress(MemberError, ExhaustedError):
+                await member.try_write()
+                self.note_write(index, None)
+
+    def vacancy(self, index: int) -> int:
+        """Which of `places` a new disk for this member would take."""
+        if not 0 <= index < len(self.places):
+            raise InvalidError(f"there is no member {index}: they are 0 to {len(self.places) - 1}")
+        if index in self._found:
+            if index not in self._failing:
+                raise RefusedError(f"member {index} is working: take its disk away first")
+            return self.position(index)
+        used = [found.place for found in self._found.values()]
+        free = [position for position, place in enumerate(self.places) if place not in used]
+        return index if index in free else free[0]
+
+    async def adopt(self, index: int, place: Place) -> None:
+        """Make `place` this member. The caller puts it among `places`, and refreshes."""
+        try:
+            await place.mark(self.marker(index, filling=True), adopt=True)
+        except MemberError as error:
+            raise RefusedError(f"cannot make {place.name} member {index}: {error}") from error
+        self._found.pop(index, None)
+        self._latest = self._rounds + 1  # Looks that began before this are out of date.
+        log.info("member %d is now %s, and will be rebuilt", index, place.name)
+
+    async def mark_filled(self, index: int) -> None:
+        await self._found[index].place.mark(self.marker(index), adopt=False)
+        self._latest = self._rounds + 1
+        self.filling.discard(index)
+        log.info("member %d is rebuilt", index)
+
+    def _arrive(self, found: _Found) -> None:
+        place, marker = found.place, found.marker
+        index, known = marker.member, self._found.get(marker.member)
+        (self.filling.add if marker.filling else self.filling.discard)(index)
+        if not known or (known.place, known.visit) != (place, found.visit):
+            if self._problems.pop(index, None):
+                log.info("member %d is there, at %s", index, place.name)
+            self._failing.pop(index, None)
+            self._found[index] = found
+            self.arrivals += 1
+            for watcher in self.on_arrival:
+                watcher()
+
+    async def _identify(self, place: Place) -> _Found | str | ExhaustedError:
+        try:
+            found = await place.identify()
+            while isinstance(found, Marker) and (missed := self._missed_split(found)):
+                await place.divide(found, missed)
+                found = await place.identify()
+        except ExhaustedError as error:
+            return error
+        except P2PStoreError as error:
+            return str(error)
+        if isinstance(found, str):
+            return found
+        if found.member >= len(self.places) or not found.is_same(self.marker(found.member)):
+            return "another cluster's disk is in its place"
+        return _Found(place, place.visits, found, place.member(found))
+
+    def _missed_split(self, found: Marker) -> Division | None:
+        """The split that one of these members was away for."""
+        done = len(found.divisions)
+        if done < len(self._divisions) and any(
+            self.marker(index).descends_from(found) for index in range(len(self.places))
+        ):
+            return self._divisions[done]
+        return None

@@ -1,0 +1,156 @@
+"""Keeps the copy of the home on every member up to date, while the daemon runs."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import trio
+
+from p2pstore.disks.interface import Member
+from p2pstore.errors import P2PStoreError, UnsupportedError
+from p2pstore.home import copy
+from p2pstore.home.copy import HomeCopy, OtherNetworkError
+from p2pstore.home.home import Boot, Charter
+from p2pstore.home.places import Places
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.runtime import tasks
+from p2pstore.runtime.cell import Cell
+from p2pstore.runtime.seam import Runtime
+from p2pstore.runtime.workers import Chore
+
+log = logging.getLogger(__name__)
+
+_CHECK_SECONDS = 2.0
+_WAIT_SECONDS = 2.0
+_GOSSIP_BYTES_PER_SECOND = 16 * 1024
+"""For each member. A large directory changes all the time, mostly in ways that matter little."""
+
+
+@dataclass
+class _Holder:
+    """A member since it last arrived, and the serial of the copy that it has been given."""
+
+    member: Member
+    serial: int = 0
+    examined: bool = False
+    takes_copies: bool = True
+
+
+class Copier:
+    def __init__(
+        self,
+        runtime: Runtime,
+        charter: Charter,
+        places: Places,
+        directory: Directory,
+        ledger: Cell,
+        boot: Callable[[], Boot],
+    ) -> None:
+        self.problem = ""
+        """Why no member has the present copy, if none has."""
+        self._runtime = runtime
+        self._charter = charter
+        self._places = places
+        self._directory = directory
+        self._ledger = ledger.load()
+        self._boot = boot
+        self._chore = Chore(_CHECK_SECONDS)
+        self._holders: dict[int, _Holder] = {}
+        self._serial = 0
+        self._sealed = b""
+        self._essentials: object = None
+        self._gossip = -1
+        self._gossip_due = 0.0
+        self._packed_directory = b""
+        ledger.after_store = self._on_ledger
+        directory.on_departure.append(self._on_news)
+        directory.lineage.watchers.append(lambda _: self._on_news())
+        directory.on_moved.append(lambda _: self._chore.wake())
+        places.roster.on_arrival.append(self._chore.wake)
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        """It has started once the members know of this start."""
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._chore.run, self._update, "copying the home to the members")
+            await self.flush()
+            task_status.started()
+
+    async def flush(self) -> None:
+        """Returns when the members have the present copy, or one is too slow to wait for."""
+        with trio.move_on_after(_WAIT_SECONDS):
+            await self._chore.complete_pass()
+
+    async def _on_ledger(self, content: bytes) -> None:
+        """An agreement is on the members before anything is folded under it."""
+        self._ledger = content
+        await self.flush()
+
+    def _on_news(self) -> None:
+        self._essentials = None
+        self._chore.wake()
+
+    async def _update(self) -> None:
+        roster = self._places.roster
+        for index in range(len(roster.places)):
+            if not (member := roster.get(index)):
+                self._holders.pop(index, None)
+            elif index not in self._holders or self._holders[index].member is not member:
+                self._holders[index] = _Holder(member)
+        await tasks.gather(self._examine, [i for i, h in self._holders.items() if not h.examined])
+        if self._directory.ousted:
+            return
+        self._renew()
+        holders = [h for h in self._holders.values() if h.examined and h.takes_copies]
+        problems = await tasks.gather(self._give, [h for h in holders if h.serial != self._serial])
+        held = any(holder.serial == self._serial for holder in holders)
+        self.problem = "" if held else next(filter(None, problems), "")
+
+    def _renew(self) -> None:
+        directory, now = self._directory, trio.current_time()
+        essentials = self._ledger, self._boot(), self._places.settings
+        if essentials == self._essentials and (
+            self._gossip == directory.digests.serial or now < self._gossip_due
+        ):
+            return
+        packed, self._gossip = directory.pack(), directory.digests.serial
+        self._gossip_due = now + len(packed) / _GOSSIP_BYTES_PER_SECOND
+        if (essentials, packed) != (self._essentials, self._packed_directory):
+            self._essentials, self._packed_directory = essentials, packed
+            self._serial += 1
+            settings = self._places.settings.to_toml().encode()
+            made = HomeCopy(
+                self._charter, self._boot(), self._serial, settings, self._ledger, packed
+            )
+            self._sealed = copy.seal(made, self._runtime.random_bytes(16))
+
+    async def _examine(self, index: int) -> None:
+        """A copy by a later incarnation shows that this home has been replaced."""
+        holder, roster, charter = self._holders[index], self._places.roster, self._charter
+        if roster.get(index) is not holder.member:
+            return
+        content = b""
+        with suppress(P2PStoreError):  # One that cannot be read is of no use either.
+            content = await roster.places[roster.position(index)].read_copy()
+        try:
+            found = copy.unseal(charter.secret, content)
+        except OtherNetworkError:
+            found = None
+        except UnsupportedError as error:
+            log.warning("member %d keeps its copy of the home: %s", index, error)
+            found, holder.takes_copies = None, False
+        ours = found and found.charter.id == charter.id
+        if found and ours and found.charter.incarnation > charter.incarnation:
+            self._directory.merge(found.statements)
+        holder.examined = True
+
+    async def _give(self, holder: _Holder) -> str:
+        try:
+            await holder.member.keep_copy(self._sealed)
+        except UnsupportedError:
+            log.warning("a member process cannot keep a copy of the home: upgrade it")
+            holder.takes_copies = False
+        except P2PStoreError as error:
+            return str(error)
+        holder.serial = self._serial
+        return ""

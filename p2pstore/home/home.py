@@ -1,0 +1,209 @@
+"""A peer's home directory: what is kept there, and how a new one is made."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from p2pstore import names
+from p2pstore.disks import marker
+from p2pstore.disks.marker import Marker
+from p2pstore.disks.remote.client import SCHEME
+from p2pstore.errors import CorruptError, InvalidError, NotFoundError, RefusedError, RetiredError
+from p2pstore.home.settings import Settings
+from p2pstore.mesh.agreements.ledger import Ledger
+from p2pstore.mesh.agreements.terms import parameters_of
+from p2pstore.model import codec, envelope
+from p2pstore.model.codec import Bytes32, Count, Id, Value
+from p2pstore.runtime.files import make_folders, read_file, replace_file
+from p2pstore.runtime.seam import Disk, Runtime
+from p2pstore.wire import capabilities
+from p2pstore.wire.identity import SECRET_BYTES, Identity
+from p2pstore.wire.messages.mesh import PeerRecord, Terms
+
+CHARTER_MAGIC = b"P2ID"
+BOOT_MAGIC = b"P2BT"
+SPLIT_FILE = "split"
+RETIRED_FILE = "retired"
+RESERVED_FILE = "reserved"
+"""In a folder that is to be the home of a new half. It has the id of the peer that is splitting."""
+NEEDED_FILES = ("config.toml", "agreements", "directory", "boot", "run", "run/tls.pem", "run/lock")
+"""What a daemon must be allowed to use in order to start, besides `identity`."""
+_MINUTES_TO_2020 = 26_297_280
+
+
+class Charter(Value):
+    """Who a peer is. It holds the network secret, and only a split changes it."""
+
+    secret: Bytes32
+    id: Id
+    name: str
+    key: Bytes32
+    terms: Terms
+    incarnation: Count = 0
+
+
+class Boot(Value):
+    """How often the peer has started, and the port that it last listened on."""
+
+    epoch: Count = 0
+    port: Count = 0
+
+
+@dataclass(frozen=True)
+class Home:
+    path: Path
+    charter: Charter
+    settings: Settings
+
+    @staticmethod
+    def exists(path: Path) -> bool:
+        return (path / "identity").exists()
+
+    @classmethod
+    def load(cls, disk: Disk, path: Path) -> "Home":
+        try:
+            charter = envelope.unwrap(CHARTER_MAGIC, read_file(disk, path / "identity"), Charter)
+        except (FileNotFoundError, NotADirectoryError) as error:
+            raise NotFoundError(
+                f"{path} is not a peer's home: run `init` or `join` first, or pass --home"
+            ) from error
+        except PermissionError as error:
+            raise RefusedError(
+                f"{path} is another user's home, or has the wrong mode: run this as its owner"
+            ) from error
+        except CorruptError as error:
+            raise CorruptError(f"{path / 'identity'} is damaged ({error}): restore it") from error
+        config = path / "config.toml"
+        members: int | None = parameters_of(charter.terms).n
+        with suppress(FileNotFoundError):
+            disk.stamp(path / SPLIT_FILE)
+            members = None  # The two files may disagree until the split is finished.
+        return cls(path, charter, Settings.from_toml(read_file(disk, config), config, members))
+
+    @classmethod
+    def draft(
+        cls,
+        runtime: Runtime,
+        path: Path,
+        name: str,
+        terms: Terms,
+        settings: Settings,
+        secret: bytes | None,
+    ) -> "Home":
+        """A new peer, checked but not yet written. Without a `secret` it founds a network."""
+        settings.check(parameters_of(terms).n)
+        charter = Charter(
+            secret=secret or runtime.random_bytes(SECRET_BYTES),
+            id=runtime.random_bytes(8).hex(),
+            name=names.check_peer_name(name),
+            key=runtime.random_bytes(32),
+            terms=terms,
+        )
+        return cls(path, charter, settings)
+
+    def create(self, disk: Disk) -> None:
+        make_folders(disk, self.path)
+        for index, root in self.folders.items():
+            marker.adopt(disk, root, self.marker(index))
+        self.write(disk, Ledger(self.charter.terms.block_bytes), Boot())
+
+    def write(self, disk: Disk, ledger: Ledger, boot: Boot, directory: bytes = b"") -> None:
+        """The identity is written last, so a home without one is a home that was never used."""
+        replace_file(disk, self.config_file, self.settings.to_toml().encode())
+        replace_file(disk, self.agreements_file, ledger.pack())
+        if directory:
+            replace_file(disk, self.directory_file, directory)
+        self.store_boot(disk, boot)
+        replace_file(disk, self.path / "identity", envelope.wrap(CHARTER_MAGIC, self.charter))
+
+    def marker(self, index: int, *, filling: bool = False) -> Marker:
+        return Marker(self.charter.id, index, filling, self.charter.terms.divisions)
+
+    def record(self, ledger: Ledger, version: int, port: int) -> PeerRecord:
+        """What a daemon that starts at `version` says of itself."""
+        charter, sealed = self.charter, (a for a in ledger.agreements if a.takes is not None)
+        return PeerRecord(
+            id=charter.id,
+            name=charter.name,
+            version=version,
+            address=self.settings.address(port),
+            terms=codec.replace(self.terms, block_bytes=ledger.block_bytes),
+            agreements=tuple(sorted(sealed, key=lambda agreement: agreement.peer)),
+            incarnation=charter.incarnation,
+            life=version,
+            capabilities=capabilities.OWN,
+        )
+
+    @cached_property
+    def identity(self) -> Identity:
+        return Identity(
+            self.charter.secret, self.charter.id, self.charter.key, self.charter.incarnation
+        )
+
+    @property
+    def terms(self) -> Terms:
+        return codec.replace(self.charter.terms, max_neighbors=self.settings.max_neighbors)
+
+    @property
+    def folders(self) -> dict[int, Path]:
+        """The members that are directories, by index."""
+        members = enumerate(self.settings.members)
+        return {i: self.path / member for i, member in members if not member.startswith(SCHEME)}
+
+    @property
+    def config_file(self) -> Path:
+        return self.path / "config.toml"
+
+    @property
+    def agreements_file(self) -> Path:
+        return self.path / "agreements"
+
+    @property
+    def directory_file(self) -> Path:
+        return self.path / "directory"
+
+    @property
+    def index_folder(self) -> Path:
+        return self.path / "index"
+
+    @property
+    def row_index(self) -> str:
+        """A split changes what every row is, so its halves begin new indexes."""
+        return f"rows-{self.charter.id}-{len(self.charter.terms.divisions)}"
+
+    def check_in_service(self, disk: Disk) -> None:
+        with suppress(FileNotFoundError):
+            reason = read_file(disk, self.path / RETIRED_FILE).decode(errors="replace").strip()
+            raise RetiredError(f"{reason}: the home in {self.path} cannot be served again")
+
+    def retire(self, disk: Disk, reason: str) -> None:
+        replace_file(disk, self.path / RETIRED_FILE, f"{reason}\n".encode())
+
+    def load_boot(self, runtime: Runtime) -> Boot:
+        try:
+            return envelope.unwrap(BOOT_MAGIC, read_file(runtime.disk, self.path / "boot"), Boot)
+        except (FileNotFoundError, CorruptError):
+            # An epoch must never be used twice, and no peer has started once a minute since 2020.
+            minutes = runtime.wall_clock_ns() // (60 * 10**9) - _MINUTES_TO_2020
+            return Boot(epoch=min(max(minutes, 2**20), 2**24))
+
+    def store_boot(self, disk: Disk, boot: Boot) -> None:
+        path, packed = self.path / "boot", envelope.wrap(BOOT_MAGIC, boot)
+        try:
+            replace_file(disk, path, packed)
+        except OSError:  # A full disk still takes this. If it is torn, the epoch is made up.
+            disk.write_at(path, 0, packed)
+
+
+def member_locations(given: Sequence[str], count: int) -> tuple[str, ...]:
+    """The members as settings name them: those given, or else folders inside the home."""
+    if not given:
+        return tuple(f"disks/{index}" for index in range(count))
+    locations = tuple(m if m.startswith(SCHEME) else str(Path(m).absolute()) for m in given)
+    if not all(location.isprintable() for location in locations):
+        raise InvalidError("a member's path has characters that cannot be printed: rename it")
+    if len({Path(location).resolve() for location in locations}) < len(given):
+        raise InvalidError("two members are in the same place: each needs one of its own")
+    return locations

@@ -1,0 +1,60 @@
+"""The tokens that admit a peer to a network, and a member process to a cluster."""
+
+import base64
+import binascii
+from typing import ClassVar, Self
+
+from p2pstore.disks.marker import Marker
+from p2pstore.errors import CorruptError, InvalidError
+from p2pstore.model import envelope
+from p2pstore.model.codec import Bytes32, Count, Id, Value
+from p2pstore.model.lineage import Division
+
+MAGIC = b"P2IV"
+MEMBER_MAGIC = b"P2MC"
+_PREFIX = "p2pstore-"
+
+
+class _Token(Value):
+    magic: ClassVar[bytes]
+    command: ClassVar[str]
+
+    def token(self) -> str:
+        encoded = base64.b32encode(envelope.wrap(self.magic, self))
+        return _PREFIX + encoded.decode().rstrip("=").lower()
+
+    @classmethod
+    def parse(cls, token: str) -> Self:
+        """Tokens get pasted through mail and chat, so white space and quotes are ignored."""
+        text = "".join(token.split()).strip("\"'`\ufeff").lower().removeprefix(_PREFIX)
+        try:
+            packed = base64.b32decode(text + "=" * (-len(text) % 8), casefold=True)
+            return envelope.unwrap(cls.magic, packed, cls)
+        except (binascii.Error, ValueError, CorruptError) as error:
+            raise InvalidError(
+                f"that is not a whole invitation: copy the line that `{cls.command}` prints again"
+            ) from error
+
+
+class Invitation(_Token):
+    """The network secret, and one address to dial."""
+
+    magic: ClassVar[bytes] = MAGIC
+    command: ClassVar[str] = "invite"
+    secret: Bytes32
+    address: str
+
+
+class Credentials(_Token):
+    """A key and certificate that can serve one member's shards, and do nothing else."""
+
+    magic: ClassVar[bytes] = MEMBER_MAGIC
+    command: ClassVar[str] = "member invite"
+    cluster: Id
+    member: Count
+    authority: bytes
+    pem: bytes
+    divisions: tuple[Division, ...] = ()
+
+    def marker(self, *, filling: bool = False) -> Marker:
+        return Marker(self.cluster, self.member, filling, self.divisions)

@@ -1,0 +1,96 @@
+"""The recovery kit: a few lines to print, each with a check that names a typing slip."""
+
+import base64
+import re
+from collections.abc import Iterator
+
+import xxhash
+
+from p2pstore.errors import CorruptError, InvalidError
+from p2pstore.model import envelope
+from p2pstore.model.codec import Bytes32, Id, Value
+
+MAGIC = b"P2RK"
+MAX_FILE_BYTES = 64 * 1024
+_LINE_BYTES = 15
+_NUMBER, _DATA, _CHECK = 2, 24, 4
+_LINE = _NUMBER + _DATA + _CHECK
+_BASE32 = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"
+_CROCKFORD = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ"
+_TO_CROCKFORD, _FROM_CROCKFORD = (
+    bytes.maketrans(_BASE32, _CROCKFORD),
+    bytes.maketrans(_CROCKFORD, _BASE32),
+)
+_LOOKALIKES = bytes.maketrans(b"OILU", b"011V")
+
+
+class Kit(Value):
+    """`addresses` are those of a few other peers, to ask if the disks are lost too."""
+
+    secret: Bytes32
+    id: Id
+    name: str
+    addresses: tuple[str, ...] = ()
+
+    def text(self) -> str:
+        return (
+            f"p2pstore recovery kit for {self.name}\n\n"
+            "Keep it away from the site. Whoever has it can read all the network's data.\n"
+            "With the site's disks, it brings the site back:\n\n"
+            f"    p2pstore restore --kit FILE {self.name} --member DIR...\n\n"
+            "Only the numbered lines are needed. Case and spacing do not matter.\n\n"
+            + "".join(_lines(envelope.wrap(MAGIC, self)))
+        )
+
+    @classmethod
+    def parse(cls, content: bytes) -> "Kit":
+        """Only ASCII letters and digits count, so any encoding, wrapping or quoting will do."""
+        if len(content) > MAX_FILE_BYTES:
+            raise InvalidError(
+                f"it is larger than {MAX_FILE_BYTES} bytes, so it is no recovery kit"
+            )
+        text = re.sub(rb"[^0-9A-Z]", b"", content.upper()).translate(_LOOKALIKES)
+        starts = (found.start() for found in re.finditer(b"01", text))
+        start = next((at for at in starts if _read_line(text[at : at + _LINE], 1)), None)
+        if start is None:
+            raise InvalidError(
+                "it is no recovery kit, or its line 01 has a typing slip: compare it with the "
+                "original"
+            )
+        packed = b""
+        try:
+            while not packed or len(packed) < envelope.size(MAGIC, packed):
+                number, line = len(packed) // _LINE_BYTES + 1, text[start : start + _LINE]
+                if not (data := _read_line(line, number)):
+                    fault = (
+                        "has a typing slip" if line.startswith(b"%02d" % number) else "is missing"
+                    )
+                    raise InvalidError(f"line {number:02} {fault}: compare it with the original")
+                packed, start = packed + data, start + _LINE
+            return envelope.unwrap(MAGIC, packed, cls)
+        except CorruptError as error:
+            raise InvalidError("its lines are not all of one recovery kit") from error
+
+
+def _encode(data: bytes) -> bytes:
+    return base64.b32encode(data).translate(_TO_CROCKFORD)
+
+
+def _check(numbered: bytes) -> bytes:
+    return _encode(xxhash.xxh3_64_digest(numbered))[:_CHECK]
+
+
+def _lines(packed: bytes) -> Iterator[str]:
+    for number, start in enumerate(range(0, len(packed), _LINE_BYTES), 1):
+        data = _encode(packed[start : start + _LINE_BYTES].ljust(_LINE_BYTES, b"\0"))
+        groups = re.findall("....", (data + _check(b"%02d" % number + data)).decode())
+        yield f"{number:02}: {' '.join(groups)}\n"
+
+
+def _read_line(line: bytes, number: int) -> bytes:
+    """Its data, or nothing if it fails its check."""
+    data = line[_NUMBER : _NUMBER + _DATA]
+    numbered = b"%02d" % number + data
+    if len(line) != _LINE or line != numbered + _check(numbered):
+        return b""
+    return base64.b32decode(data.translate(_FROM_CROCKFORD))

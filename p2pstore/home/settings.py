@@ -1,0 +1,113 @@
+"""config.toml: the settings that an operator may change while the peer is stopped."""
+
+import codecs
+import ipaddress
+import json
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from p2pstore.disks.remote.client import SCHEME
+from p2pstore.errors import InvalidError
+from p2pstore.home.listening import DEFAULT_LISTEN
+from p2pstore.mesh.agreements.terms import DEFAULT_MAX_NEIGHBORS
+from p2pstore.wire.transport.sockets import join_address, split_address
+
+_MAX_BYTES = 1024 * 1024
+
+
+@dataclass(frozen=True)
+class Settings:
+    members: tuple[str, ...]
+    listen: str = DEFAULT_LISTEN
+    advertise: str = ""
+    max_neighbors: int = DEFAULT_MAX_NEIGHBORS
+    scrub_days: float = 30
+    s3: str = ""
+    web: str = DEFAULT_LISTEN
+    tls_certificate: str = ""
+    tls_key: str = ""
+
+    def check(self, members: int) -> None:
+        host, _ = split_address(self.listen)
+        if self.advertise:
+            host, _ = split_address(self.advertise)
+        if is_wildcard(host):
+            raise InvalidError(
+                f"other peers cannot dial {host}: give the address that they should use as "
+                "advertise (HOST:PORT)"
+            )
+        if len(self.members) != members:
+            raise InvalidError(f"k + r is {members}, but {len(self.members)} members are listed")
+        if not (self.max_neighbors >= 0 and self.scrub_days >= 0):
+            raise InvalidError("max_neighbors and scrub_days cannot be negative")
+        for address in filter(None, (self.s3, self.web)):
+            split_address(address)
+        if self.tls_key and not self.tls_certificate:
+            raise InvalidError("a TLS key needs its certificate")
+        if "\0" in self.tls_certificate + self.tls_key:
+            raise InvalidError("a TLS file's path cannot have a NUL")
+        for member in self.members:
+            if member.startswith(SCHEME):
+                split_address(member.removeprefix(SCHEME))
+        if any(not path or "\0" in path for path in self.members):
+            raise InvalidError("every member needs a path")
+
+    def address(self, port: int) -> str:
+        """Where others dial a peer that listens on `port`."""
+        host, advertised = split_address(self.advertise or self.listen)
+        return join_address(host, advertised or port)
+
+    def to_toml(self) -> str:
+        members = "".join(f"    {_quoted(path)},\n" for path in self.members)
+        return (
+            "# Port 0 picks a free port, and keeps it for as long as it stays free.\n"
+            f"listen = {_quoted(self.listen)}\n"
+            "# Where other peers dial this one, if not at the address above.\n"
+            f"advertise = {_quoted(self.advertise)}\n"
+            f"max_neighbors = {self.max_neighbors}\n"
+            "# Every shard is read and checked this often. 0 is never.\n"
+            f"scrub_days = {self.scrub_days:g}\n"
+            "# Where the S3 endpoint and the status page listen. An empty address turns one off.\n"
+            f"s3 = {_quoted(self.s3)}\n"
+            f"web = {_quoted(self.web)}\n"
+            "# PEM files. With them, both speak HTTPS. The key may be in the certificate's file.\n"
+            f"tls_certificate = {_quoted(self.tls_certificate)}\n"
+            f"tls_key = {_quoted(self.tls_key)}\n"
+            "# Relative paths start at this folder. Members are known by their markers, not by\n"
+            "# their order here.\n"
+            f"members = [\n{members}]\n"
+        )
+
+    @classmethod
+    def from_toml(cls, content: bytes, path: Path, members: int | None) -> "Settings":
+        try:
+            if len(content) > _MAX_BYTES:
+                raise InvalidError(f"it is larger than {_MAX_BYTES} bytes")
+            wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            text = content.decode("utf-16" if wide else "utf-8-sig")
+            table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+            if unknown := table.keys() - cls.__dataclass_fields__.keys():
+                known = ", ".join(cls.__dataclass_fields__)
+                raise InvalidError(f"{min(unknown)!r} is not a setting; they are {known}")
+            settings = msgspec.convert(table, cls)
+            settings.check(members or len(settings.members))
+        except UnicodeDecodeError as error:
+            raise InvalidError(f"{path} is not text: save it as UTF-8") from error
+        except (ValueError, RecursionError, msgspec.ValidationError, InvalidError) as error:
+            raise InvalidError(f"{path}: {error}") from error
+        return settings
+
+
+def _quoted(text: str) -> str:
+    """JSON's escapes are all valid in TOML, which also wants DEL escaped."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def is_wildcard(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_unspecified
+    except ValueError:
+        return False

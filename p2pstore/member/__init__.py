@@ -1,1 +1,0 @@
-"""Shard storage on one failure domain."""

@@ -1,0 +1,125 @@
+"""Makes sure that a peer gets one heir, since two would both write to its namespace.
+
+Most of its neighbors must promise, durably, before a departure is signed. They are asked in the
+order of their ids, so of two claims that meet, one is turned away at its first vote.
+"""
+
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager, suppress
+
+from p2pstore.errors import P2PStoreError, RefusedError, UnreachableError
+from p2pstore.mesh.agreements.book import Agreements
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.mesh.gossip.protocol import Gossip
+from p2pstore.runtime import tasks
+from p2pstore.wire.messages.mesh import Claim, Departure, Renounce, Vote
+from p2pstore.wire.transport.links import Links
+from p2pstore.wire.transport.server import Routes
+
+
+class Election:
+    def __init__(
+        self, directory: Directory, agreements: Agreements, links: Links, gossip: Gossip
+    ) -> None:
+        self._directory = directory
+        self._agreements = agreements
+        self._links = links
+        self._gossip = gossip
+        self._standing: tasks.Locks[str] = tasks.Locks()
+
+    def add_routes(self, routes: Routes) -> None:
+        routes.add(Claim, lambda request, incoming: self._vote(request, incoming.sender))
+        routes.add(
+            Renounce, lambda request, incoming: self._renounce(request.peer, incoming.sender)
+        )
+
+    @asynccontextmanager
+    async def held(
+        self, peer: str, heir: str, *, lost: Collection[str] = ()
+    ) -> AsyncIterator[Departure]:
+        """The block announces the departure: a new one, or one that had begun already.
+
+        The `lost` have no vote. If the block fails, the promises are given back.
+        """
+        async with self._standing[peer]:
+            try:
+                yield await self._elect(peer, heir, lost)
+            except P2PStoreError:
+                await self._give_back(peer)
+                raise
+
+    def _voters(self, peer: str) -> list[str]:
+        departures = self._directory.departures
+        return [voter for voter in self._directory.linked(peer) if not departures.is_final(voter)]
+
+    async def _elect(self, peer: str, heir: str, lost: Collection[str]) -> Departure:
+        directory, name = self._directory, self._directory.name
+        voters, silent = [voter for voter in self._voters(peer) if voter not in lost], []
+        for voter in sorted({*voters, directory.me} - {peer}):
+            try:
+                vote = await self._ask(voter, Claim(peer, heir))
+                if vote.heir and vote.heir != heir:
+                    with suppress(P2PStoreError):
+                        directory.learn(
+                            (await self._links.call(vote.heir, Renounce(peer))).departure
+                        )
+                    vote = await self._ask(voter, Claim(peer, heir))
+            except UnreachableError:
+                silent.append(name(voter))
+                continue
+            directory.learn(vote.departure)
+            if vote.heir and vote.heir != heir and peer not in directory.departures:
+                raise RefusedError(
+                    f"{name(vote.heir)} has been chosen to inherit from {name(peer)}: let it "
+                    "finish, or if it is gone too, evict it first"
+                )
+        if begun := directory.departures.get(peer):
+            return begun
+        if voters and 2 * len(silent) >= len(voters):
+            raise RefusedError(
+                f"most of the neighbors of {name(peer)} must answer, and {', '.join(silent)} did "
+                "not: bring them back, or evict them in the same command"
+            )
+        return Departure(peer, heir, directory.epoch_after(peer))
+
+    async def _renounce(self, peer: str, sender: str) -> Vote:
+        """A leave or an eviction that a crash cut short must not bind the voters for ever."""
+        if self._standing[peer].locked():
+            raise RefusedError(f"{self._directory.own.name} is evicting it now")
+        if sender != peer and await self._gossip.answers(peer):
+            raise RefusedError(f"{self._directory.name(peer)} answers, and may be leaving now")
+        async with self._standing[peer]:
+            await self._give_back(peer)
+        return Vote(departure=self._directory.departures.get(peer))
+
+    async def _give_back(self, peer: str) -> None:
+        async def give_back(voter: str) -> None:
+            with suppress(P2PStoreError):
+                await self._ask(voter, Claim(peer, None))
+
+        if peer not in self._directory.departures:
+            await tasks.gather(
+                give_back, sorted({*self._voters(peer), self._directory.me} - {peer})
+            )
+
+    async def _ask(self, voter: str, claim: Claim) -> Vote:
+        if voter == self._directory.me:
+            return await self._vote(claim, voter)
+        await self._links.probe(voter)
+        return await self._links.call(voter, claim)
+
+    async def _vote(self, claim: Claim, sender: str) -> Vote:
+        peer, departures = claim.peer, self._directory.departures
+        if claim.heir and sender != peer and await self._gossip.answers(peer):
+            raise RefusedError(
+                f"{self._directory.name(peer)} still answers {self._directory.own.name}: "
+                "run `leave` there, or stop it for good first"
+            )
+        async with self._agreements.deciding():
+            if peer in departures:
+                return Vote(departure=departures.get(peer))
+            promised = self._agreements.ledger.promises.get(peer)
+            # A peer that asks for itself is alive, and knows that no earlier claim went through.
+            if promised is None or sender in (peer, promised) or departures.is_final(promised):
+                await self._agreements.promise(peer, promised := claim.heir)
+            return Vote(promised)

@@ -1,0 +1,88 @@
+"""Says what cannot be decoded, for `give-up`, `scrub` and `restore`, and gives it up."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+import trio
+
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.errors import InvalidError, RefusedError
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.model import codec
+from p2pstore.objects.read.losses import Loss
+from p2pstore.objects.store import Store
+from p2pstore.wire.messages.control import GiveUp, Losses
+from p2pstore.wire.messages.succession import Assess, Forecast
+from p2pstore.wire.transport.server import Incoming, Routes
+
+_NAMED = 1000
+_NAMED_DOUBTS = 8
+_FORECAST_SECONDS = 30.0
+
+
+def summarize(losses: Sequence[Loss]) -> Losses:
+    objects = [(name, n in loss.substitutes) for loss in losses for n, name in loss.objects.items()]
+    tables = [description for loss in losses for description in loss.descriptions]
+    named = sorted(objects)[:_NAMED]
+    doubts = {doubt: None for loss in losses for doubt in loss.doubts}
+    return Losses(
+        tuple(name for name, _ in named),
+        tuple(name for name, older in named if older),
+        len(objects),
+        tuple(tables[:_NAMED]),
+        len(tables),
+        tuple(islice(doubts, _NAMED_DOUBTS)),
+        segments=sum(len(loss.segments) for loss in losses),
+    )
+
+
+class LossAdmin:
+    def __init__(self, mesh: Mesh, cluster: Cluster, store: Store) -> None:
+        self._directory = mesh.directory
+        self._cluster = cluster
+        self._store = store
+        self._giving_up = trio.Lock()
+
+    def add_routes(self, routes: Routes, control: Routes) -> None:
+        routes.add(Assess, self._on_assess)
+        control.add(GiveUp, self._on_give_up)
+
+    async def assess(self) -> Losses:
+        return summarize([await kept.assess() for kept in list(self._store.kept.values())])
+
+    async def _on_give_up(self, request: GiveUp, _: Incoming) -> Losses:
+        directory, cluster = self._directory, self._cluster
+        async with self._giving_up:
+            await cluster.check_members()
+            for courier in list(cluster.reconciler.couriers.values()):
+                await courier.chore.complete_pass()
+            await self._store.open_all()
+            found = [(kept, await kept.assess()) for kept in list(self._store.kept.values())]
+            losses = summarize([loss for _, loss in found])
+            if request.confirm and losses.doubts:
+                raise RefusedError(
+                    f"nothing is given up while more may turn up: {losses.doubts[0]}. Bring back, "
+                    "`restore` or `evict` each peer that is down, and bring back or replace each "
+                    "member that is missing"
+                )
+            for kept, loss in found if request.confirm else ():
+                await kept.give_up(loss)
+        keepers = set(map(directory.departures.keeper, cluster.index.lost.segments()))
+        others = sorted(map(directory.name, keepers - {directory.me}))
+        return codec.replace(losses, elsewhere=tuple(others))
+
+    async def _on_assess(self, request: Assess, _: Incoming) -> Forecast:
+        if request.peer == self._directory.me:
+            raise InvalidError("a peer that answers is not lost")
+        losses, notes = [], dict[str, None]()
+        with trio.move_on_after(_FORECAST_SECONDS) as patience:
+            for owner in self._directory.departures.kept_by(request.peer):
+                losses.append(loss := Loss())
+                parts = self._store.parts(owner)
+                await parts.salvage.assess(loss, None, skip=request.peer)
+                notes |= dict.fromkeys((*parts.indexer.warnings(), parts.indexer.staleness()))
+        if patience.cancelled_caught:
+            notes["only the newest writes were checked: once it serves, `give-up` checks all"] = (
+                None
+            )
+        return Forecast(summarize(losses), tuple(notes))

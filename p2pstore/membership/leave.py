@@ -1,0 +1,231 @@
+"""Leaving the network, and being the heir of a peer that does.
+
+The namespaces change hands in one durable step. Everything after it follows from that record, so
+it goes on after any crash: the heir copies the data and declares the originals dead, this cluster
+unfolds and drops them, and it lets go of each neighbor once that has found others.
+"""
+
+import logging
+import math
+from contextlib import suppress
+
+import trio
+
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.daemon.routing.switchboard import Switchboard
+from p2pstore.errors import InvalidError, P2PStoreError, RefusedError, UnreachableError
+from p2pstore.membership.dependents import Dependents
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.model import codec
+from p2pstore.objects.store import Store
+from p2pstore.runtime import tasks
+from p2pstore.runtime.workers import Chore
+from p2pstore.wire.messages.cluster import GetHealth
+from p2pstore.wire.messages.control import Leave, Outstanding, Succession
+from p2pstore.wire.messages.mesh import Departure, Exchange
+from p2pstore.wire.messages.succession import Bequeath, Room, Transfer
+from p2pstore.wire.transport.server import Incoming, Routes
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.2
+_CANDIDATES = 32
+# More would not fit one frame. Uploads beyond it have to start again.
+_MAX_EXTENTS = 100_000
+
+
+class Leaver:
+    def __init__(
+        self,
+        mesh: Mesh,
+        cluster: Cluster,
+        store: Store,
+        dependents: Dependents,
+        switchboard: Switchboard,
+    ) -> None:
+        self._mesh = mesh
+        self._directory = mesh.directory
+        self._cluster = cluster
+        self._store = store
+        self._dependents = dependents
+        self._switchboard = switchboard
+        self._deciding = trio.Lock()
+        self._chore = Chore(math.inf, rest=_POLL_SECONDS)
+        mesh.directory.on_departure.append(self._chore.wake)
+
+    def add_routes(self, routes: Routes, control: Routes) -> None:
+        routes.add(Bequeath, self._on_bequeath)
+        control.add(Leave, self._on_leave)
+
+    async def run(self) -> None:
+        await self._chore.run(self._advance, "leaving")
+
+    @property
+    def _departure(self) -> Departure | None:
+        return self._directory.departures.get(self._directory.me)
+
+    @property
+    def is_leaving(self) -> bool:
+        return self._deciding.locked() or self._departure is not None
+
+    @property
+    def is_done(self) -> bool:
+        """Whether it has left by its own choice, with nothing unfinished."""
+        departure = self._departure
+        return bool(departure and departure.emptied and not self._mesh.agreements.all)
+
+    def outstanding(self) -> Outstanding:
+        if not self._departure:
+            raise InvalidError(f"{self._directory.own.name} is not leaving")
+        index, name = self._cluster.index, self._directory.name
+        neighbors = [agreement.peer for agreement in self._mesh.agreements.all]
+        left = sum(index.piece_count(cluster) for cluster in (self._directory.me, *neighbors))
+        if pieces := index.piece_count():
+            work = f"{pieces} pieces have yet to be copied by their keepers, and unfolded"
+        elif neighbors:
+            work = f"{', '.join(sorted(map(name, neighbors)))} have yet to unlink"
+        else:
+            work = "the network has yet to be told"
+        reconciler = self._cluster.reconciler
+        chores = (
+            self._chore,
+            self._cluster.guests.chore,
+            reconciler.retiring,
+            self._mesh.reviewer.chore,
+        )
+        reasons = dict.fromkeys(chore.problem for chore in chores if chore.problem)
+        return Outstanding((work, *reasons), left + len(neighbors) + 1)
+
+    async def _on_leave(self, request: Leave, _: Incoming) -> Succession:
+        directory = self._directory
+        async with self._deciding:
+            if not self._departure:
+                await self._check()
+                heir = await self._choose(request.heir)
+                async with self._mesh.election.held(directory.me, heir) as departure:
+                    await self._hand_over(departure)
+        return Succession(directory.name(directory.departures.keeper(directory.me)))
+
+    async def _check(self) -> None:
+        """Refuse if any object, of any peer, needs this cluster in order to be read."""
+        directory, name = self._directory, self._directory.name
+        keepers = map(directory.departures.keeper, self._cluster.index.owners(directory.me))
+        concerned = {*keepers, *(a.peer for a in self._mesh.agreements.all)} - {directory.me}
+
+        async def check(peer: str) -> None:
+            try:
+                await self._mesh.links.probe(peer)
+                healthy = (await self._mesh.links.call(peer, GetHealth())).margin >= 0
+            except UnreachableError as error:
+                raise RefusedError(
+                    f"{name(peer)} does not answer, and its objects may need this peer: bring it "
+                    "back, `restore` it or `evict` it first"
+                ) from error
+            if not healthy:
+                raise RefusedError(
+                    f"{name(peer)} has lost so many shards that its objects need this peer: "
+                    "replace its members first"
+                )
+
+        await tasks.gather(
+            check, sorted(p for p in concerned if not directory.departures.is_final(p))
+        )
+        await self._cluster.check_writable()
+        await self._dependents.ask_all(directory.me, self._cluster.index.owners(directory.me))
+        for kept in list(self._store.kept.values()):
+            await kept.keeper.refresh()
+            try:
+                await kept.parts.salvage.check()
+            except P2PStoreError as error:
+                raise RefusedError(f"the heir could not take everything over: {error}") from error
+
+    async def _choose(self, wanted: str) -> str:
+        """The neighbor with the most room, or failing those any peer that has enough."""
+        directory, needed = self._directory, self._cluster.index.usage().piece_bytes
+        neighbors = [agreement.peer for agreement in self._mesh.agreements.neighbors]
+        others = [p for p in directory.successors() if directory.alive(p) and p not in neighbors]
+        groups = [[directory.find(wanted)]] if wanted else [neighbors, others[:_CANDIDATES]]
+        if groups[0] == [directory.me]:
+            raise InvalidError("a peer cannot be its own heir")
+        problems = []
+
+        async def room(peer: str) -> int:
+            try:
+                free = (await self._mesh.links.call(peer, Bequeath())).free_bytes
+            except P2PStoreError as error:
+                problems.append(str(error))
+                return -1
+            if free < needed:
+                problems.append(f"{directory.name(peer)} has room for {free} of {needed} bytes")
+            return free
+
+        for group in groups:
+            rooms = dict(zip(group, await tasks.gather(room, group), strict=True))
+            if fitting := [peer for peer in group if rooms[peer] >= needed]:
+                return max(fitting, key=rooms.__getitem__)
+        why = "; ".join(sorted(problems)[:8]) or "there is no other peer"
+        raise RefusedError(f"no heir can take the data: {why}")
+
+    async def _hand_over(self, departure: Departure) -> None:
+        """No write is under way, so the heir finds every one that was acknowledged."""
+        mesh, me = self._mesh, self._directory.me
+        async with self._switchboard.holding_objects(), self._store.paused():
+            await mesh.links.call(departure.heir, Bequeath(_fitting(self._store.transfers())))
+            async with mesh.agreements.deciding():
+                await mesh.agreements.depart(departure)
+            log.info("leaving: %s is the heir", self._directory.name(departure.heir))
+            await mesh.gossip.publish(me, [departure.heir])
+        await mesh.gossip.publish(me, self._directory.linked(me))
+
+    async def _advance(self) -> None:
+        departure, directory = self._departure, self._directory
+        if not departure:
+            return
+        self._chore.wake()
+        if not departure.emptied:
+            if self._cluster.is_empty:
+                directory.learn(codec.replace(departure, emptied=True))
+            return
+        await directory.save()
+        if not self._mesh.reviewer.withdrawing:
+            self._mesh.reviewer.withdrawing = True
+            self._mesh.reviewer.chore.wake()
+        if not self._mesh.agreements.all:
+            await self._cluster.discard_garbage()
+            await self._say_farewell(codec.replace(departure, final=True))
+
+    async def _say_farewell(self, final: Departure) -> None:
+        """It counts once another peer has it on disk, since this one will not tell it again."""
+        directory = self._directory
+        request = Exchange(
+            (*directory.statements([directory.me]), directory.sign(final)), (), save=True
+        )
+        others = (
+            directory.departures.keeper(directory.me),
+            *filter(directory.alive, directory.successors()),
+        )
+        for peer in others:
+            with suppress(P2PStoreError):
+                await self._mesh.links.call(peer, request)
+                directory.learn(final)
+                return
+        raise UnreachableError("no other peer answers")
+
+    async def _on_bequeath(self, request: Bequeath, _: Incoming) -> Room:
+        directory, name = self._directory, self._directory.own.name
+        free = await self._cluster.room()
+        if self.is_leaving:
+            raise RefusedError(f"{name} is leaving too")
+        for agreement in self._mesh.agreements.active:
+            if not directory.alive(agreement.peer):
+                raise RefusedError(f"{name} could not fold at {directory.name(agreement.peer)}")
+        self._store.take_over(request.transfers)
+        return Room(free)
+
+
+def _fitting(transfers: list[Transfer]) -> tuple[Transfer, ...]:
+    chosen, room = [], _MAX_EXTENTS
+    for transfer in sorted(transfers, key=lambda transfer: len(transfer.extents)):
+        if (room := room - len(transfer.extents)) >= 0:
+            chosen.append(transfer)
+    return tuple(chosen)

@@ -1,0 +1,147 @@
+"""Reads what the disks of a lost home hold, and says whose they are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+from p2pstore.disks import marker
+from p2pstore.disks.marker import Marker
+from p2pstore.disks.remote.client import SCHEME, RemotePlace
+from p2pstore.errors import InvalidError, P2PStoreError, UnsupportedError
+from p2pstore.home import copy
+from p2pstore.home.copy import HomeCopy, OtherNetworkError
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.model.lineage import Division
+from p2pstore.runtime import tasks
+from p2pstore.runtime.seam import Disk, Network
+
+_Life: TypeAlias = tuple[str, tuple[Division, ...]]
+"""A cluster between two splits: its id, and the splits before."""
+
+
+@dataclass(frozen=True)
+class Found:
+    """What is at one location. A member process shows only its copy."""
+
+    location: str
+    marker: Marker | None = None
+    copy: HomeCopy | None = None
+    problem: str = ""
+    """Why it cannot be used. A folder with neither this nor a marker is blank."""
+
+    @property
+    def is_remote(self) -> bool:
+        return self.location.startswith(SCHEME)
+
+    @property
+    def is_blank(self) -> bool:
+        return not (self.marker or self.problem or self.is_remote)
+
+
+def read_folder(disk: Disk, secret: bytes, home: Path, location: str) -> Found:
+    root = home / location
+    found = marker.read(disk, root)
+    if isinstance(found, Marker):
+        try:
+            content = marker.read_copy(disk, root)
+        except OSError:
+            content = b""
+        return Found(location, found, _unseal(secret, content, root))
+    try:
+        used = bool(disk.names(root / marker.ROWS_FOLDER))
+    except OSError:
+        used = False
+    problem = "it has shards, but no marker" if used else ""
+    return Found(location, problem=problem if found == "missing" else found)
+
+
+async def read_processes(network: Network, secret: bytes, locations: Sequence[str]) -> list[Found]:
+    """`network` must prove the id of their peer, in any incarnation."""
+    async with tasks.background() as nursery:
+
+        async def read(location: str) -> Found:
+            place = RemotePlace(network, nursery, (), location.removeprefix(SCHEME))
+            try:
+                content = await place.read_copy()
+            except P2PStoreError as error:
+                return Found(location, problem=str(error))
+            return Found(location, copy=_unseal(secret, content, location))
+
+        return await tasks.gather(read, locations)
+
+
+def whose(name: str, found: Sequence[Found], directory: Directory) -> str:
+    """The id of the peer that `name` stands for."""
+    present = {(f.marker.cluster, f.marker.divisions) for f in found if f.marker}
+    present |= {_life(f.copy) for f in found if f.copy and not f.marker}
+    known = [name] if directory.record(name) else directory.named(name)
+    # The half that a split made has no record until it is first served.
+    unserved = [f.marker.cluster for f in found if f.marker and f.marker.divisions]
+    for peer in known or [peer for peer in unserved if not directory.record(peer)]:
+        if present.intersection(_lives(peer, history(peer, found, directory))):
+            return peer
+    owners = " and ".join(sorted({directory.name(peer) for peer, _ in present}))
+    raise InvalidError(f"these are the disks of {owners}, not of {name}: check the name and paths")
+
+
+def history(peer: str, found: Sequence[Found], directory: Directory) -> tuple[Division, ...]:
+    """The splits that `peer` has been through, by the disks or the network."""
+    marked = (f.marker.divisions for f in found if f.marker and f.marker.cluster == peer)
+    return max([directory.lineage.ancestry(peer), *marked], key=len)
+
+
+def newest(peer: str, splits: tuple[Division, ...], found: Sequence[Found]) -> HomeCopy | None:
+    """The latest copy by `peer`, or failing that by a cluster that it was split from."""
+    lives = _lives(peer, splits)
+    own = (f.copy for f in found if f.copy and _life(f.copy) in lives)
+    return max(own, key=lambda candidate: candidate.recency, default=None)
+
+
+def arrange(
+    members: Sequence[Marker], found: Sequence[Found], directory: Directory
+) -> dict[int, Found]:
+    """Each of `found` at the index of its member, or if that is not known, at one that is left."""
+    placed: dict[int, Found] = {}
+    for entry in found:
+        if entry.marker:
+            if (index := _index(members, entry.marker)) is None:
+                owner = directory.name(entry.marker.cluster)
+                raise InvalidError(f"{entry.location} is a disk of {owner}: leave it out")
+            if index in placed:
+                raise InvalidError(
+                    f"{placed[index].location} and {entry.location} are both member {index}: "
+                    "leave out the older"
+                )
+            placed[index] = entry
+    if len(found) > len(members):
+        raise InvalidError(f"k + r is {len(members)}, but {len(found)} members are listed")
+    vacant = (index for index in range(len(members)) if index not in placed)
+    return placed | dict(zip(vacant, (f for f in found if not f.marker), strict=False))
+
+
+def _life(copy: HomeCopy) -> _Life:
+    return copy.charter.id, copy.charter.terms.divisions
+
+
+def _lives(peer: str, splits: tuple[Division, ...]) -> list[_Life]:
+    return [
+        *((split.cluster, splits[:depth]) for depth, split in enumerate(splits)),
+        (peer, splits),
+    ]
+
+
+def _index(members: Sequence[Marker], found: Marker) -> int | None:
+    return next((member.member for member in members if member.descends_from(found)), None)
+
+
+def _unseal(secret: bytes, content: bytes, where: object) -> HomeCopy | None:
+    try:
+        return copy.unseal(secret, content)
+    except OtherNetworkError:
+        raise InvalidError(
+            f"{where} and this kit are of different networks: use that disk's own kit, or leave "
+            "the disk out"
+        ) from None
+    except UnsupportedError as error:
+        raise UnsupportedError(f"cannot read the copy of the home in {where}: {error}") from error

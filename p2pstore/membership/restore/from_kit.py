@@ -1,0 +1,238 @@
+"""Makes a lost home anew from a kit and the site's disks, asking whichever peers answer."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from itertools import chain, count, islice
+from pathlib import Path
+
+from p2pstore import names
+from p2pstore.disks import marker
+from p2pstore.disks.files.place import sole_writer
+from p2pstore.disks.remote.client import SCHEME
+from p2pstore.errors import NotFoundError, P2PStoreError, RefusedError
+from p2pstore.home.copy import HomeCopy
+from p2pstore.home.home import Boot, Charter, Home
+from p2pstore.home.kit import Kit
+from p2pstore.home.listening import DEFAULT_LISTEN, listen
+from p2pstore.home.settings import Settings, is_wildcard
+from p2pstore.membership.restore import disks, from_network
+from p2pstore.membership.restore.disks import Found
+from p2pstore.membership.split import decision
+from p2pstore.mesh.agreements import ledger, terms
+from p2pstore.mesh.agreements.ledger import Ledger
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.mesh.gossip.protocol import Gossip
+from p2pstore.model import codec, envelope
+from p2pstore.model.lineage import Division
+from p2pstore.runtime import tasks
+from p2pstore.runtime.files import make_folders
+from p2pstore.runtime.seam import Disk, Network, Runtime
+from p2pstore.wire.identity import Identity
+from p2pstore.wire.transport.links import Links
+from p2pstore.wire.transport.sockets import join_address, split_address
+
+_OTHERS_ASKED = 16
+
+
+class NoCopyError(NotFoundError):
+    """None of the disks holds a copy of the home."""
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the operator gives. `listen` and `advertise` are as they were, unless given."""
+
+    members: Sequence[str] = ()
+    listen: str | None = None
+    advertise: str | None = None
+    meet: Sequence[str] = ()
+    """Where other peers are now, if not where they were."""
+
+
+@dataclass(frozen=True)
+class Rebuilt:
+    home: Home
+    warnings: tuple[str, ...] = ()
+
+
+async def rebuild(
+    runtime: Runtime,
+    network_of: Callable[[Identity], Network],
+    kit: Kit,
+    name: str,
+    path: Path,
+    wishes: Wishes,
+) -> Rebuilt:
+    """Nothing is written until every check has passed."""
+    found = await _read_disks(runtime, network_of, kit, path, wishes.members)
+    identity = from_network.visitor(runtime, kit.secret)
+    network, directory = network_of(identity), from_network.blank_directory(runtime, identity, path)
+    for copy in {f.copy.directory: f.copy for f in found if f.copy}.values():
+        directory.merge(copy.statements)
+    async with tasks.background() as nursery:
+        gossip = Gossip(directory, links := Links(network, nursery, directory.contact))
+        for address in wishes.meet:
+            await from_network.meet(links, gossip, address)
+        peer = disks.whose(name, found, directory)
+        heard = await _ask_around(gossip, directory, peer)
+        await from_network.check_lost(gossip, directory, peer)
+
+        splits = disks.history(peer, found, directory)
+        if not (newest := disks.newest(peer, splits, found)):
+            raise NoCopyError(f"none of these disks holds a copy of the home of {name}")
+        charter, agreed = _succeed(runtime, newest, directory, peer, name, splits)
+        home = Home(path, charter, Settings(()))
+        members = [home.marker(i) for i in range(terms.parameters_of(charter.terms).n)]
+        placed = disks.arrange(members, found, directory)
+        settings, port = _settings(newest, peer, placed, len(members), wishes)
+        settings, warnings = _without_lost_files(runtime.disk, path, settings)
+        settings.check(len(members))
+        with closing(await listen(network.listen, settings.listen, port, "--listen")) as trial:
+            port = split_address(trial.address)[1]
+        home = replace(home, settings=settings)
+        if _is_outdated(newest, directory, peer):
+            agreed = from_network.ledger_from_records(directory, home)
+            warnings.append(f"these disks missed a later start of {name}, and have to catch up")
+
+        epoch = max(newest.boot.epoch + 1, *map(directory.epoch_after, (peer, newest.charter.id)))
+        make_folders(runtime.disk, path)
+        warnings += _adopt_blanks(runtime.disk, home, placed)
+        moved = directory.contact(peer).address != settings.address(port)
+        from_network.settle(runtime, home, agreed, Boot(epoch, port), directory)
+        await gossip.publish(peer, heard)
+    if moved and directory.linked(peer) and not heard:
+        warnings.append(
+            "no other peer answers at its last address. If they have all moved too, run "
+            "`meet HOST:PORT` here once one of them serves"
+        )
+    return Rebuilt(home, tuple(warnings))
+
+
+async def _read_disks(
+    runtime: Runtime,
+    network_of: Callable[[Identity], Network],
+    kit: Kit,
+    path: Path,
+    locations: Sequence[str],
+) -> list[Found]:
+    folders = [location for location in locations if not location.startswith(SCHEME)]
+    with ExitStack() as locks:
+        for location in folders:
+            with suppress(OSError):  # It is reported as a member that cannot be read.
+                locks.enter_context(sole_writer(runtime, path / location))
+        found = [disks.read_folder(runtime.disk, kit.secret, path, folder) for folder in folders]
+    if processes := [location for location in locations if location not in folders]:
+        peer = next((f.marker.cluster for f in found if f.marker), kit.id)
+        network = network_of(Identity(kit.secret, peer, runtime.random_bytes(32)))
+        found += await disks.read_processes(network, kit.secret, processes)
+    if not any(f.copy for f in found):
+        problems = "".join(f" ({f.location}: {f.problem})" for f in found[:4] if f.problem)
+        raise NoCopyError(f"no member holds a copy of the home{problems}")
+    return found
+
+
+async def _ask_around(gossip: Gossip, directory: Directory, peer: str) -> list[str]:
+    """Learn what has happened since the disks were written. Returns the peers that answered."""
+
+    async def ask(other: str) -> bool:
+        with suppress(P2PStoreError):
+            await gossip.exchange(other, tell=False)
+            return True
+        return False
+
+    others = chain(directory.linked(peer), islice(directory.successors(), _OTHERS_ASKED))
+    asked = [other for other in dict.fromkeys(others) if other != peer]
+    return [o for o, told in zip(asked, await tasks.gather(ask, asked), strict=True) if told]
+
+
+def _is_outdated(copy: HomeCopy, directory: Directory, peer: str) -> bool:
+    record = directory.record(peer)
+    return bool(record and record.version >> 32 > copy.boot.epoch)
+
+
+def _succeed(
+    runtime: Runtime,
+    copy: HomeCopy,
+    directory: Directory,
+    peer: str,
+    name: str,
+    splits: tuple[Division, ...],
+) -> tuple[Charter, Ledger]:
+    """The copy's charter and ledger, taken through any split since, for a new incarnation."""
+    charter, agreed = copy.charter, envelope.unwrap(ledger.MAGIC, copy.ledger, Ledger)
+    sides = [*(division.cluster for division in splits[1:]), peer]
+    for depth in range(len(charter.terms.divisions), len(splits)):
+        charter = decision.half_charter(charter, splits[depth], sides[depth])
+        agreed = ledger.of_half(agreed, splits[: depth + 1], sides[depth])
+    record = directory.record(peer)
+    incarnation = copy.charter.incarnation if copy.charter.id == peer else 0
+    if record and record.incarnation > incarnation:
+        raise RefusedError(
+            f"{record.name} has been restored at {record.address} since these disks were written: "
+            "pass the disks that it has now, or if those are lost, `restore` it with a token"
+        )
+    # A small step, so that a restore by token which nobody here has heard of still outranks it.
+    incarnation += 1 + runtime.random_bytes(1)[0]
+    name = record.name if record else names.check_peer_name(name)
+    key = runtime.random_bytes(32)
+    return codec.replace(charter, name=name, key=key, incarnation=incarnation), agreed
+
+
+def _settings(
+    copy: HomeCopy, peer: str, placed: Mapping[int, Found], size: int, wishes: Wishes
+) -> tuple[Settings, int]:
+    """The settings as they were, but for what has moved; and the port to try first."""
+    old, port = Settings.from_toml(copy.settings, Path("config.toml"), None), copy.boot.port
+    if copy.charter.id != peer:  # Those addresses stayed with the other half.
+        advertise = old.advertise and _any_port(old.advertise)
+        old, port = replace(old, listen=_any_port(old.listen), advertise=advertise), 0
+    if wishes.listen is not None:
+        wildcard = is_wildcard(split_address(wishes.listen)[0])
+        same_port = split_address(wishes.listen)[1] == split_address(old.listen)[1]
+        advertise = old.advertise if same_port or not old.advertise else _any_port(old.advertise)
+        old, port = replace(old, listen=wishes.listen, advertise=advertise if wildcard else ""), 0
+    if wishes.advertise is not None:
+        old = replace(old, advertise=wishes.advertise)
+
+    members = {index: found.location for index, found in placed.items()}
+    for index in range(size):
+        earlier = old.members[index : index + 1] if len(old.members) == size else ()
+        places = chain(earlier, (f"disks/{number}" for number in count(index)))
+        if index not in members:
+            members[index] = next(place for place in places if place not in members.values())
+    return replace(old, members=tuple(members[index] for index in range(size))), port
+
+
+def _any_port(address: str) -> str:
+    return join_address(split_address(address)[0], 0)
+
+
+def _without_lost_files(disk: Disk, path: Path, settings: Settings) -> tuple[Settings, list[str]]:
+    """What was served over HTTPS must not come back in the clear."""
+    try:
+        for file in filter(None, (settings.tls_certificate, settings.tls_key)):
+            disk.stamp(path / file)
+    except OSError:
+        return replace(settings, s3="", web=DEFAULT_LISTEN, tls_certificate="", tls_key=""), [
+            f"{path / file} is gone, so S3 is off and the status page is on loopback: set s3, "
+            "web and the TLS files in config.toml again"
+        ]
+    return settings, []
+
+
+def _adopt_blanks(disk: Disk, home: Home, placed: Mapping[int, Found]) -> list[str]:
+    """Says which members are not whole. Beside a process, a blank folder's index is not known."""
+    warnings = []
+    adopting = not any(found.is_remote for found in placed.values())
+    for index, location in enumerate(home.settings.members):
+        found = placed.get(index)
+        if found and found.is_blank and adopting:
+            marker.adopt(disk, home.path / location, home.marker(index, filling=True))
+            warnings.append(f"{location} was empty, and will be rebuilt as member {index}")
+        elif not found or found.problem or found.is_blank:
+            why = "was not listed" if not found else f"cannot be used ({found.problem or 'empty'})"
+            warnings.append(
+                f"member {index} {why}: put its disk at {location}, or `member replace` it"
+            )
+    return warnings

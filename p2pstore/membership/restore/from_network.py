@@ -1,0 +1,184 @@
+"""Makes a lost peer's home anew, from what the network remembers of it.
+
+The members start empty and say so. The peer then fills them as it does any replaced member.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from p2pstore.disks import marker
+from p2pstore.disks.files.place import sole_writer
+from p2pstore.disks.marker import Marker
+from p2pstore.errors import InvalidError, P2PStoreError, RefusedError
+from p2pstore.home import copy
+from p2pstore.home.copy import OtherNetworkError
+from p2pstore.home.home import Boot, Charter, Home, member_locations
+from p2pstore.home.invitation import Invitation
+from p2pstore.home.settings import Settings
+from p2pstore.mesh.agreements import ledger, terms
+from p2pstore.mesh.agreements.ledger import Ledger
+from p2pstore.mesh.gossip.directory import Directory, sign
+from p2pstore.mesh.gossip.protocol import Gossip
+from p2pstore.runtime import tasks
+from p2pstore.runtime.cell import Cell
+from p2pstore.runtime.files import make_folders
+from p2pstore.runtime.seam import Disk, Network, Runtime
+from p2pstore.wire.identity import Identity, is_peer
+from p2pstore.wire.messages.mesh import Agreement, PeerRecord, Terms
+from p2pstore.wire.transport.links import Links
+
+_RANDOM_BITS = 16
+
+
+def visitor(runtime: Runtime, secret: bytes) -> Identity:
+    """An identity for asking only. The network never hears of it."""
+    return Identity(secret, runtime.random_bytes(8).hex(), runtime.random_bytes(32))
+
+
+async def restore(
+    runtime: Runtime,
+    network: Network,
+    identity: Identity,
+    invitation: Invitation,
+    name: str,
+    path: Path,
+    settings: Settings,
+    port: int,
+) -> Home:
+    """`network` proves `identity`, which is a visitor's. `settings` may leave out the members."""
+    directory = blank_directory(runtime, identity, path)
+    async with tasks.background() as nursery:
+        gossip = Gossip(directory, links := Links(network, nursery, directory.contact))
+        inviter = await meet(links, gossip, invitation.address)
+        peer = directory.find(name)
+
+        async def ask(other: str) -> None:
+            with suppress(P2PStoreError):
+                await gossip.exchange(other, tell=False)
+
+        await tasks.gather(ask, directory.linked(peer))
+        _learn_from_disks(runtime.disk, directory, invitation.secret, peer, path, settings)
+        await check_lost(gossip, directory, peer)
+
+        home = _draft(runtime, directory, peer, invitation.secret, path, settings)
+        agreed, epoch = ledger_from_records(directory, home), directory.epoch_after(peer)
+        _adopt_members(runtime, home)
+        settle(runtime, home, agreed, Boot(epoch, port), directory)
+        await gossip.publish(peer, [inviter, *directory.linked(peer)])
+        return home
+
+
+def blank_directory(runtime: Runtime, identity: Identity, path: Path) -> Directory:
+    """A visitor's. It is never saved."""
+    own = PeerRecord(identity.peer, "", 0, "", Terms(1, 1, 0, 0, 0, 0, 0), ())
+    return Directory(identity, Cell(runtime, path / "visitor"), own)
+
+
+async def meet(links: Links, gossip: Gossip, address: str) -> str:
+    """Learn what the peer at `address` knows, and return its id."""
+    if not is_peer(peer := await links.meet(address)):
+        raise RefusedError(f"a member answers at {address}, not a peer")
+    await gossip.exchange(peer, tell=False)
+    return peer
+
+
+async def check_lost(gossip: Gossip, directory: Directory, peer: str) -> None:
+    name = directory.name(peer)
+    if directory.departures.is_final(peer):
+        heir = directory.name(directory.departures.keeper(peer))
+        raise RefusedError(
+            f"{name} has left or was evicted, and {heir} has its objects: `join` instead"
+        )
+    if await gossip.answers(peer):
+        raise RefusedError(
+            f"{name} still answers at {directory.contact(peer).address}: stop it first"
+        )
+
+
+def settle(runtime: Runtime, home: Home, agreed: Ledger, boot: Boot, directory: Directory) -> None:
+    """Write the home, and add its new record to a visitor's `directory`."""
+    record = sign(home.identity, home.record(agreed, boot.epoch << 32, boot.port))
+    home.write(runtime.disk, agreed, boot, directory.pack(without=directory.me))
+    copy.store_stopped(runtime, home)
+    directory.merge([record])
+
+
+def _learn_from_disks(
+    disk: Disk, directory: Directory, secret: bytes, peer: str, path: Path, settings: Settings
+) -> None:
+    """Members that outlived the home may know of starts and restores that no peer heard of."""
+    record = directory.record(peer)
+    assert record
+    for location in member_locations(settings.members, terms.parameters_of(record.terms).n):
+        with suppress(OSError, OtherNetworkError):
+            found = copy.unseal(secret, marker.read_copy(disk, path / location))
+            if found and found.charter.id == peer:
+                directory.merge(found.statements)
+
+
+def _draft(
+    runtime: Runtime, directory: Directory, peer: str, secret: bytes, path: Path, settings: Settings
+) -> Home:
+    record = directory.record(peer)
+    assert record
+    code = record.terms
+    for missed in directory.lineage.ancestry(peer)[len(code.divisions) :]:
+        code = terms.of_half(code, missed, peer)
+    count = terms.parameters_of(code).n
+    members = member_locations(settings.members, count)
+    settings = replace(settings, members=members, max_neighbors=code.max_neighbors)
+    settings.check(count)
+    # The random part tells apart two restores that did not hear of each other.
+    number = (record.incarnation >> _RANDOM_BITS) + 1
+    incarnation = number << _RANDOM_BITS | int.from_bytes(runtime.random_bytes(_RANDOM_BITS // 8))
+    return Home(
+        path,
+        Charter(secret, peer, record.name, runtime.random_bytes(32), code, incarnation),
+        settings,
+    )
+
+
+def ledger_from_records(directory: Directory, home: Home) -> Ledger:
+    """Each agreement is in the records of both sides. The neighbor's is the more recent.
+
+    No record says who had caught up, so everyone is awaited until it says so again.
+    """
+    peer, code, lineage = home.charter.id, home.charter.terms, directory.lineage
+    own = directory.record(peer)
+    assert own
+    found: dict[str, Agreement] = {}
+    if own.terms.divisions == code.divisions:
+        found = {a.peer: a for old in own.agreements for a in ledger.after_splits(old, lineage)}
+    for other in directory.records:
+        for theirs in (a for old in other.agreements for a in ledger.after_splits(old, lineage)):
+            if theirs.peer == peer:
+                mine = ledger.mirrored(theirs, other.id, other.terms.divisions)
+                found |= {a.peer: a for a in ledger.after_splits(mine, lineage)}
+    wanted = min(code.k, ledger.equations(found.values(), ()))
+    departure = directory.departures.get(peer)
+    return Ledger(
+        code.block_bytes, tuple(found.values()), wanted, departure=departure, awaited=tuple(found)
+    )
+
+
+def _adopt_members(runtime: Runtime, home: Home) -> None:
+    """Members that outlived the home are kept as they are."""
+    disk = runtime.disk
+    wanted = {index: home.marker(index, filling=True) for index in home.folders}
+    blank = []
+    for root in home.folders.values():
+        if not isinstance(found := marker.read(disk, root), Marker):
+            blank.append(root)
+            continue
+        every = map(home.marker, range(len(home.settings.members)))
+        if not (survivor := next((m for m in every if m.descends_from(found)), None)):
+            raise InvalidError(f"{root} is a member of another cluster: pick an unused folder")
+        with sole_writer(runtime, root):
+            wanted.pop(survivor.member, None)
+    places = list(zip(blank, wanted.values(), strict=False))
+    for root, identity in places:
+        marker.check_unused(disk, root, identity)
+    make_folders(disk, home.path)
+    for root, identity in places:
+        marker.adopt(disk, root, identity)

@@ -1,0 +1,149 @@
+"""The record of a split, and the steps that turn one home into two.
+
+Storing the record with its `outcome` is the moment of the split. Each step after it can be
+repeated, and a peer that finds the record when it starts does them all again.
+"""
+
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from p2pstore.disks import marker
+from p2pstore.disks.marker import Marker
+from p2pstore.disks.remote.client import SCHEME
+from p2pstore.errors import P2PStoreError
+from p2pstore.home.home import RESERVED_FILE, SPLIT_FILE, Boot, Charter, Home
+from p2pstore.home.places import open_place
+from p2pstore.mesh.agreements import terms
+from p2pstore.mesh.agreements.ledger import Ledger
+from p2pstore.model import codec, envelope
+from p2pstore.model.codec import Value
+from p2pstore.model.lineage import Division
+from p2pstore.runtime import tasks
+from p2pstore.runtime.files import make_folders, read_file, remove_index
+from p2pstore.runtime.seam import Disk, Network, Runtime
+
+log = logging.getLogger(__name__)
+
+MAGIC = b"P2SP"
+
+
+class Half(Value):
+    """What goes into one half's home."""
+
+    home: str
+    charter: Charter
+    listen: str
+    advertise: str
+    ledger: Ledger
+    boot: Boot
+
+
+class Outcome(Value):
+    """`places` are where the members were, by their old numbers. The old peer's half is first."""
+
+    places: tuple[str, ...]
+    halves: tuple[Half, Half]
+    directory: bytes
+
+
+class SplitRecord(Value):
+    """Without an `outcome`, the split was only begun, and its files are to be removed."""
+
+    division: Division
+    outcome: Outcome | None = None
+
+    def pack(self) -> bytes:
+        return envelope.wrap(MAGIC, self)
+
+
+def load(disk: Disk, home: Path) -> SplitRecord | None:
+    try:
+        return envelope.unwrap(MAGIC, read_file(disk, home / SPLIT_FILE), SplitRecord)
+    except FileNotFoundError:
+        return None
+
+
+def forget(disk: Disk, home: Path) -> None:
+    disk.remove(home / SPLIT_FILE)
+    disk.sync_folder(home)
+
+
+def half_charter(whole: Charter, division: Division, side: str) -> Charter:
+    return codec.replace(whole, id=side, terms=terms.of_half(whole.terms, division, side))
+
+
+async def finish(runtime: Runtime, network: Network, home: Home) -> Home:
+    """The home as it is once any split that it has been through is complete."""
+    parting = load(runtime.disk, home.path)
+    if not (parting and (outcome := parting.outcome)):
+        return home
+    disk, division, (kept, given) = runtime.disk, parting.division, outcome.halves
+    earlier = kept.charter.terms.divisions[:-1]
+    members = [Marker(division.cluster, i, divisions=earlier) for i in range(len(outcome.places))]
+
+    def settle(half: Half, path: Path) -> None:
+        make_folders(disk, path)
+        locations = tuple(
+            _relocate(disk, home.path, outcome.places[old], path, members[old].divided(division))
+            for old in division.members(half.charter.id)
+        )
+        settings = replace(
+            home.settings, members=locations, listen=half.listen, advertise=half.advertise
+        )
+        Home(path, half.charter, settings).write(disk, half.ledger, half.boot, outcome.directory)
+
+    if not _is_home(disk, Path(given.home)):
+        async with tasks.background() as nursery:
+
+            async def divide(old: int) -> None:
+                place = open_place(
+                    runtime, network, nursery, home.path, members, outcome.places[old]
+                )
+                try:
+                    await place.divide(members[old], division)
+                except P2PStoreError as error:  # It is divided when it is next seen, or enlisted.
+                    log.debug("member %d was not divided: %s", old, error)
+
+            await tasks.gather(divide, range(len(members)))
+        await runtime.offload(partial(settle, given, Path(given.home)))
+    await runtime.offload(partial(settle, kept, home.path))
+    disk.remove(Path(given.home, RESERVED_FILE))
+    remove_index(disk, home.index_folder / f"rows-{division.cluster}-{len(earlier)}.db")
+    forget(disk, home.path)
+    log.info("%s has split off, with its home in %s", given.charter.name, given.home)
+    return Home.load(disk, home.path)
+
+
+def _is_home(disk: Disk, path: Path) -> bool:
+    with suppress(FileNotFoundError):
+        return bool(disk.stamp(path / "identity"))
+    return False
+
+
+def _relocate(disk: Disk, old_home: Path, location: str, home: Path, member: Marker) -> str:
+    """A member in the old home's `disks` moves to its half's. Any other stays where it is."""
+    if location.startswith(SCHEME):
+        return location
+    source, standard = old_home / location, f"disks/{member.member}"
+    unmoved = location if home == old_home else str(source)
+
+    def is_at(folder: Path) -> bool:
+        found = marker.read(disk, folder)
+        return isinstance(found, Marker) and member.descends_from(found)
+
+    if Path(location).parent != Path("disks"):
+        return unmoved
+    if not is_at(home / standard):
+        try:
+            if not is_at(source):
+                return unmoved
+            make_folders(disk, home / "disks")
+            disk.rename(source, home / standard)
+        except OSError:  # It is a mount point, or the new home is on another disk.
+            return unmoved
+    for folder in (home / "disks", source.parent):
+        disk.sync_folder(folder)
+    return standard

@@ -1,0 +1,173 @@
+"""Ends agreements, and mends any on which the two sides differ.
+
+A message never tells a peer what to do, since it could be an old one. It only prompts the peer to
+ask the other side how things stand now, and to act on the answer.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+
+from p2pstore.code.layout.cycles import Cycle
+from p2pstore.errors import InvalidError, P2PStoreError
+from p2pstore.mesh.agreements import ledger
+from p2pstore.mesh.agreements.book import Agreements
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.model import codec
+from p2pstore.runtime import tasks
+from p2pstore.runtime.workers import Chore
+from p2pstore.wire.messages.mesh import Agreement, Review, Standing
+from p2pstore.wire.transport.links import Links
+from p2pstore.wire.transport.server import Incoming, Routes
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.25
+
+
+class Reviewer:
+    def __init__(self, directory: Directory, agreements: Agreements, links: Links) -> None:
+        self.holds: Callable[[str], bool] = lambda _: True
+        """Whether any piece of a peer's may be folded here."""
+        self.has_released: Callable[[str], bool] = lambda _: False
+        """Whether every piece of this cluster's has been unfolded at a peer."""
+        self.is_settled: Callable[[], bool] = lambda: False
+        """Whether this peer has done what it can to replace the neighbors that are leaving."""
+        self.withdrawing = False
+        """Set by a peer that is leaving, once it needs no neighbor."""
+        self.unwanted: set[Cycle] = set()
+        """The cycles that an operator has given up, whose help is not looked for elsewhere."""
+        self.chore = Chore(math.inf, rest=_POLL_SECONDS)
+        self._directory = directory
+        self._agreements = agreements
+        self._links = links
+        self._due: set[str] = set()
+        directory.on_departure.append(self.chore.wake)
+        agreements.watchers.append(lambda: self.chore.wake() if self.broken() else None)
+        directory.on_moved.append(lambda _: self.chore.wake() if self.chore.problem else None)
+        directory.lineage.watchers.append(lambda _: self.chore.wake())
+
+    def add_routes(self, routes: Routes) -> None:
+        routes.add(Review, self._on_review)
+
+    async def run(self) -> None:
+        await self.chore.run(self._review_all, "unlinking")
+
+    def prompt(self, peer: str) -> None:
+        self._due.add(peer)
+        self.chore.wake()
+
+    async def close(self, peer: str) -> None:
+        async with self._agreements.deciding():
+            agreement = self._agreements.get(peer)
+            if not agreement or agreement.takes is None:
+                raise InvalidError(f"{self._directory.name(peer)} is not a neighbor")
+            await self._close(agreement, by_choice=True)
+        self.prompt(peer)
+
+    async def _close(self, agreement: Agreement, *, by_choice: bool) -> None:
+        by_choice = agreement.cycle in self.unwanted if agreement.cycle else by_choice
+        await self._agreements.put(codec.replace(agreement, closing=True), by_choice=by_choice)
+
+    def broken(self) -> list[Agreement]:
+        """Closing one agreement of a cycle breaks it for the next peer, and so on all round.
+
+        Each stays open until its partner answers: one that is lost may need what is folded here.
+        """
+        directory = self._directory
+        return ledger.broken(directory.me, self._agreements.all, directory.departures.is_final)
+
+    def _ending(self) -> set[str]:
+        gone = self._directory.departures.is_final
+        ending = (a for a in self._agreements.all if a.closing or self.withdrawing or gone(a.peer))
+        return {agreement.peer for agreement in (*ending, *self.broken())}
+
+    async def _review_all(self) -> None:
+        async with self._agreements.deciding():
+            due, self._due = self._due | self._ending(), set()
+        problems = []
+
+        async def attempt(peer: str) -> None:
+            try:
+                await self._review(peer)
+            except P2PStoreError as error:
+                self._due.add(peer)
+                problems.append(error)
+
+        await tasks.gather(attempt, sorted(due))
+        if problems:
+            raise problems[0]
+        if self._ending():
+            self.chore.wake()
+
+    async def _review(self, peer: str) -> None:
+        directory, mine = self._directory, self._agreements.get(peer)
+        if directory.departures.is_final(peer):
+            async with self._agreements.deciding():
+                mine = self._agreements.get(peer)
+                over = directory.departures.is_vacated(peer) and not self.holds(peer)
+                if mine and (mine.takes is None or over):
+                    await self._end(peer)
+            return
+        if mine and mine.takes is None:
+            return
+        request = Review(mine, directory.signed, directory.departures.get(directory.me))
+        standing = await self._links.call(peer, request)
+        directory.merge([standing.record])
+        directory.learn(standing.departure)
+        async with self._agreements.deciding():
+            if self._agreements.get(peer) == mine:
+                await self._decide(peer, mine, standing)
+            else:
+                self.prompt(peer)
+
+    async def _decide(self, peer: str, mine: Agreement | None, standing: Standing) -> None:
+        theirs, unheard = standing.agreement, False
+        if theirs and theirs.takes is None:
+            theirs, unheard = None, True
+        if mine is None:
+            if theirs and (not theirs.closing or standing.busy or self.holds(peer)):
+                await self._recall(peer, theirs, standing)
+        elif mine.closing:
+            done = not theirs or (theirs.closing and not standing.busy and self.has_released(peer))
+            if done and not self.holds(peer):
+                await self._end(peer)
+        elif not unheard and not (
+            _match(mine, theirs)
+            and not (self.withdrawing and standing.ready)
+            and mine not in self.broken()
+        ):
+            chosen = bool(theirs and theirs.closing and not standing.departure)
+            await self._close(mine, by_choice=chosen)
+
+    async def _recall(self, peer: str, theirs: Agreement, standing: Standing) -> None:
+        """Take up an agreement that only the other side remembers, as after a restore."""
+        divisions = self._directory.verify_record(standing.record).terms.divisions
+        mine = ledger.mirrored(theirs, peer, divisions)
+        others = (a for a in self._agreements.all if not (a.cycle and a.cycle == mine.cycle))
+        clashes = any({*mine.gives} & {*other.gives} for other in others)
+        await self._agreements.put(codec.replace(mine, closing=mine.closing or clashes))
+        self.prompt(peer)
+
+    async def _end(self, peer: str) -> None:
+        await self._agreements.remove(peer)
+        log.info("the agreement with %s has ended", self._directory.name(peer))
+
+    async def _on_review(self, request: Review, incoming: Incoming) -> Standing:
+        directory, peer = self._directory, incoming.sender
+        directory.merge([request.record])
+        directory.learn(request.departure)
+        async with self._agreements.deciding():
+            mine = self._agreements.get(peer)
+        if not _match(mine, request.agreement) and not (mine and mine.closing):
+            self.prompt(peer)
+        busy = self.holds(peer) or bool(mine and not self.has_released(peer))
+        own = directory.departures.get(directory.me)
+        return Standing(mine, directory.signed, busy, self.is_settled(), own)
+
+
+def _match(mine: Agreement | None, theirs: Agreement | None) -> bool:
+    if mine is None or theirs is None:
+        return mine is theirs
+    mirror = theirs.takes, theirs.gives, theirs.closing, theirs.cycle
+    return (mine.gives, mine.takes, mine.closing, mine.cycle) == mirror

@@ -1,0 +1,41 @@
+"""A value at rest: magic, format version, length, msgpack and a checksum."""
+
+import struct
+from typing import TypeVar
+
+import xxhash
+
+from p2pstore.errors import CorruptError, UnsupportedError
+from p2pstore.model import codec
+
+T = TypeVar("T")
+
+FORMAT = 1
+PREFIX = struct.Struct(">4sHI")
+CHECKSUM_BYTES = 8
+
+
+def wrap(magic: bytes, value: object) -> bytes:
+    body = codec.encode(value)
+    head = PREFIX.pack(magic, FORMAT, len(body)) + body
+    return head + xxhash.xxh3_64_digest(head)
+
+
+def size(magic: bytes, data: bytes) -> int:
+    """The length of the envelope that `data` begins with."""
+    if len(data) < PREFIX.size or not data.startswith(magic):
+        raise CorruptError("it does not begin as expected")
+    length: int = PREFIX.unpack_from(data)[2]
+    return PREFIX.size + length + CHECKSUM_BYTES
+
+
+def unwrap(magic: bytes, data: bytes, kind: type[T]) -> T:
+    end = size(magic, data) - CHECKSUM_BYTES
+    if xxhash.xxh3_64_digest(data[:end]) != data[end : end + CHECKSUM_BYTES]:
+        raise CorruptError("it fails its checksum")
+    version = PREFIX.unpack_from(data)[1]
+    if version != FORMAT:
+        raise UnsupportedError(
+            f"it has format {version}, and this release reads format {FORMAT}: upgrade p2pstore"
+        )
+    return codec.decode(data[PREFIX.size : end], kind)

@@ -1,0 +1,134 @@
+"""Splits, and how what was stored before one reads after it.
+
+m·B = m_a·B_a + m_b·B_b, so parity that holds a piece also holds its two halves. A split therefore
+rewrites no data shard and nothing at a neighbor: their old manifests are read through a `Lineage`.
+"""
+
+from collections.abc import Callable, Iterable
+
+import xxhash
+
+from p2pstore.code.parameters import Parameters
+from p2pstore.errors import InvalidError
+from p2pstore.model import codec
+from p2pstore.model.codec import Count, Id, Indicators, Value
+from p2pstore.model.manifest import Fold, Manifest, Origin, Piece
+
+
+class Division(Value):
+    """`cluster` had the code `whole`. It kept `kept`, and the new `sibling` took the rest.
+
+    Each code is (k, r, delta). `indicators` are the whole's.
+    """
+
+    cluster: Id
+    sibling: Id
+    whole: tuple[Count, Count, Count]
+    kept: tuple[Count, Count, Count]
+    indicators: Indicators
+
+    def __post_init__(self) -> None:
+        try:
+            self.half(self.cluster)
+        except InvalidError as error:
+            raise ValueError(str(error)) from error
+
+    @property
+    def before(self) -> Parameters:
+        return Parameters(*self.whole, self.indicators)
+
+    @property
+    def sides(self) -> tuple[str, str]:
+        return self.cluster, self.sibling
+
+    def other(self, side: str) -> str:
+        return self.sibling if side == self.cluster else self.cluster
+
+    def half(self, side: str) -> Parameters:
+        return self.before.halves(*self.kept)[side != self.cluster]
+
+    def members(self, side: str) -> list[int]:
+        """What each of this half's members was numbered before."""
+        (k, r, _), (kept_k, kept_r, _) = self.whole, self.kept
+        if side == self.cluster:
+            return [*range(kept_k), *range(k, k + kept_r)]
+        return [*range(kept_k, k), *range(k + kept_r, k + r)]
+
+    def side_of(self, member: int) -> str:
+        return self.cluster if member in self.members(self.cluster) else self.sibling
+
+    def share(self, columns: bytes, side: str) -> bytes:
+        """The columns of a neighbor's cross parity that this half goes on holding."""
+        return columns[: self.kept[2]] if side == self.cluster else columns[self.kept[2] :]
+
+    def columns_for(self, side: str) -> bytes:
+        """The columns of the other half's cross parity for this one."""
+        half = self.half(side)
+        return half.parity_columns[: half.delta]
+
+    def part(self, piece: Piece, side: str) -> Piece | None:
+        """This half's blocks of a piece. The sibling has none of a very short one."""
+        boundary = self.kept[0] * piece.width
+        if side == self.cluster:
+            rows, size = piece.rows[: self.kept[0]], min(piece.size, boundary)
+        else:
+            rows, size = piece.rows[self.kept[0] :], piece.size - boundary
+        if size <= 0:
+            return None
+        origin = piece.origin or Origin(piece.id, piece.cluster, piece.rows, piece.size)
+        name = xxhash.xxh3_128_digest(piece.id + side.encode())
+        return codec.replace(piece, id=name, cluster=side, rows=rows, size=size, origin=origin)
+
+
+class Lineage:
+    """The splits that this peer knows of."""
+
+    def __init__(self) -> None:
+        self.watchers: list[Callable[[Division], None]] = []
+        self._splits: dict[str, dict[bytes, Division]] = {}
+        self._births: dict[str, Division] = {}
+
+    @property
+    def divisions(self) -> list[Division]:
+        """Each comes after those that led to it."""
+        return sorted(self._births.values(), key=lambda d: (-d.whole[0], d.sibling))
+
+    def learn(self, divisions: Iterable[Division]) -> None:
+        for division in divisions:
+            if division.sibling not in self._births:
+                self._births[division.sibling] = division
+                self._splits.setdefault(division.cluster, {})[division.before.data_rows] = division
+                for watcher in self.watchers:
+                    watcher(division)
+
+    def ancestry(self, cluster: str) -> tuple[Division, ...]:
+        """The splits that gave a cluster its present shape, in order."""
+        own = sorted(self._splits.get(cluster, {}).values(), key=lambda d: -d.whole[0])
+        if not (birth := self._births.get(cluster)):
+            return tuple(own)
+        earlier = [d for d in self.ancestry(birth.cluster) if d.whole[0] > birth.whole[0]]
+        return (*earlier, birth, *own)
+
+    def family(self, cluster: str) -> list[str]:
+        """The cluster, and every one that has come of it."""
+        children = self._splits.get(cluster, {}).values()
+        return [cluster, *(member for d in children for member in self.family(d.sibling))]
+
+    def pieces_now(self, piece: Piece) -> list[Piece]:
+        """The pieces that hold this one's bytes now, in order."""
+        division = self._splits.get(piece.cluster, {}).get(piece.rows)
+        if division is None:
+            return [piece]
+        halves = (division.part(piece, side) for side in division.sides)
+        return [part for half in halves if half for part in self.pieces_now(half)]
+
+    def update(self, manifest: Manifest) -> Manifest:
+        """The same parity, with each fold named by the pieces that it is made of now."""
+        if not any(fold.piece.cluster in self._splits for fold in manifest.folds):
+            return manifest
+        folds = tuple(
+            Fold(part, fold.columns, fold.slots)
+            for fold in manifest.folds
+            for part in self.pieces_now(fold.piece)
+        )
+        return codec.replace(manifest, folds=folds)

@@ -1,0 +1,94 @@
+"""The part of a catalog that knows which buckets exist."""
+
+import sqlite3
+from collections.abc import Iterator
+from functools import lru_cache
+
+from p2pstore import names
+from p2pstore.model import codec
+from p2pstore.model.spans import Span
+from p2pstore.objects.format.records import Bucket
+from p2pstore.wire.messages.objects import BucketInfo, Placement
+
+SCHEMA = """
+CREATE TABLE buckets (
+    name TEXT, segment INTEGER, revision INTEGER, packed BLOB, PRIMARY KEY (name, segment)
+) WITHOUT ROWID;
+CREATE INDEX buckets_by_segment ON buckets (segment)
+"""
+LIVE = "current AND size IS NOT NULL"
+
+
+class BucketIndex:
+    """It has every declaration in a live segment. The caller commits."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._db = database
+        # Every put asks several times.
+        self.declaration = lru_cache(maxsize=256)(self._declaration)
+
+    def add(self, segment: int, bucket: Bucket) -> None:
+        row = bucket.name, segment, bucket.revision, codec.encode(bucket)
+        self._db.execute("INSERT OR REPLACE INTO buckets VALUES (?, ?, ?, ?)", row)
+        self.declaration.cache_clear()
+
+    def remove(self, span: Span) -> None:
+        self._db.execute("DELETE FROM buckets WHERE segment >= ? AND segment < ?", span)
+        self.declaration.cache_clear()
+
+    def _declaration(self, name: str) -> Bucket | None:
+        """The one that holds, if any could be read."""
+        found = self._declarations(name)
+        return codec.decode(found[0][1], Bucket) if found else None
+
+    def exists(self, name: str) -> bool:
+        """An object is never hidden, whatever became of its bucket's declaration."""
+        if declared := self.declaration(name):
+            return not declared.deleted or self.has_objects(name)
+        return self._has_records(name)
+
+    def has_objects(self, name: str) -> bool:
+        query = f"SELECT 1 FROM records WHERE bucket = ? AND {LIVE} LIMIT 1"
+        return bool(self._db.execute(query, (name,)).fetchone())
+
+    def placement(self, name: str) -> Placement:
+        declared = self.declaration(names.served_bucket(name))
+        return declared.placement if declared else "home"
+
+    def mentioned(self, after: str = "") -> Iterator[str]:
+        """Every name in a declaration or a record, in order."""
+        query = (
+            "SELECT min(name) FROM (SELECT min(name) AS name FROM buckets WHERE name > ?1 "
+            "UNION ALL SELECT min(bucket) FROM records WHERE bucket > ?1)"
+        )
+        while after := self._db.execute(query, (after,)).fetchone()[0]:
+            yield after
+
+    def listed(self, after: str, *, brief: bool) -> Iterator[BucketInfo]:
+        query = f"SELECT count(*), coalesce(sum(size), 0) FROM records WHERE bucket = ? AND {LIVE}"
+        for name in self.mentioned(after):
+            if not names.is_internal(name) and self.exists(name):
+                count, size = (0, 0) if brief else self._db.execute(query, (name,)).fetchone()
+                declared = self.declaration(name) or Bucket(name, 0)
+                yield BucketInfo(name, count, size, declared.placement, declared.created_ns)
+
+    def needed_from(self, segment: int) -> list[Bucket]:
+        """What must be declared again before this segment dies.
+
+        A deletion is needed only while it hides something.
+        """
+        needed = []
+        for (name,) in self._db.execute("SELECT name FROM buckets WHERE segment = ?", (segment,)):
+            (holder, packed), *others = self._declarations(name)
+            bucket = codec.decode(packed, Bucket)
+            if holder == segment and (not bucket.deleted or others or self._has_records(name)):
+                needed.append(bucket)
+        return needed
+
+    def _declarations(self, name: str) -> list[tuple[int, bytes]]:
+        query = "SELECT segment, packed FROM buckets WHERE name = ? ORDER BY revision DESC, 1 DESC"
+        return self._db.execute(f"{query} LIMIT 2", (name,)).fetchall()
+
+    def _has_records(self, name: str) -> bool:
+        query = "SELECT 1 FROM records WHERE bucket = ? LIMIT 1"
+        return bool(self._db.execute(query, (name,)).fetchone())

@@ -1,0 +1,358 @@
+"""One owner's buckets and keys. It is only an index: the segments hold the truth."""
+
+import sqlite3
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import takewhile
+
+from p2pstore.model import codec
+from p2pstore.model.manifest import Piece
+from p2pstore.model.spans import Span
+from p2pstore.objects.catalog import bucket_index, segment_index
+from p2pstore.objects.catalog.bucket_index import LIVE, BucketIndex
+from p2pstore.objects.catalog.flags import Flags
+from p2pstore.objects.catalog.occupancy import RECORD_BYTES, Occupancy
+from p2pstore.objects.catalog.segment_index import SegmentIndex, Stage
+from p2pstore.objects.format.records import (
+    Delete,
+    Extent,
+    Put,
+    Record,
+    Table,
+    segment_of,
+    sequence_number,
+)
+from p2pstore.runtime.files import shrink_index
+from p2pstore.wire.messages.objects import Attributes, ObjectInfo
+
+VERSION = 4
+# Keys are BLOBs, so that they compare byte by byte and may contain anything. A delete has no size.
+# A record's id says where it is. Its sequence number is the id that it had before any compaction.
+SCHEMA = f"""
+{segment_index.SCHEMA};
+{bucket_index.SCHEMA};
+CREATE TABLE records (
+    id INTEGER PRIMARY KEY, sequence INTEGER, segment INTEGER, bucket TEXT, key BLOB,
+    current INTEGER, size INTEGER, digest BLOB, modified_ns INTEGER, attributes BLOB
+);
+CREATE INDEX records_by_key ON records (bucket, key, sequence);
+CREATE INDEX records_by_sequence ON records (sequence);
+CREATE TABLE extents (
+    id INTEGER, start INTEGER, segment INTEGER, offset INTEGER, length INTEGER,
+    PRIMARY KEY (id, start)
+) WITHOUT ROWID;
+CREATE INDEX extents_by_segment ON extents (segment);
+CREATE TABLE suspects (segment INTEGER PRIMARY KEY);
+CREATE TABLE flags (name TEXT PRIMARY KEY)
+"""
+_INFO = "key, size, digest, modified_ns, sequence, attributes"
+_LATEST = (
+    "SELECT sequence, id FROM records WHERE bucket = ? AND key = ? ORDER BY 1 DESC, 2 DESC LIMIT 1"
+)
+# The records that are in a segment, or whose data is.
+_SERVED = """SELECT id FROM records WHERE id >= :first AND id < :stop
+    UNION SELECT id FROM extents WHERE segment = :segment"""
+# A delete that a put has replaced still hides: that put may be lost, and be given up.
+_NEEDED = """CASE WHEN size IS NOT NULL THEN current ELSE
+    id = (SELECT max(id) FROM records WHERE sequence = r.sequence)
+    AND EXISTS (SELECT 1 FROM records WHERE bucket = r.bucket AND key = r.key
+        AND sequence < r.sequence AND size IS NOT NULL AND segment != :segment) END"""
+
+
+def _ids(segment: int) -> dict[str, int]:
+    first, stop = sequence_number(segment, 0), sequence_number(segment + 1, 0)
+    return {"segment": segment, "first": first, "stop": stop}
+
+
+def _info(row: tuple[bytes, int, bytes, int, int, bytes], *, brief: bool = False) -> ObjectInfo:
+    attributes = codec.decode(row[5], Attributes)
+    etag = attributes.etag(row[2])
+    if brief and (attributes.headers or attributes.parts):
+        attributes = codec.replace(attributes, headers=(), parts=())
+    return ObjectInfo(row[0].decode(), *row[1:5], etag, attributes)
+
+
+class Catalog:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._db = database
+        self.segments = SegmentIndex(database, self._remove)
+        self.buckets = BucketIndex(database)
+        self.flags = Flags(database)
+
+    def transaction(self) -> sqlite3.Connection:
+        """A context that commits changes to `segments`. It must not span an await."""
+        return self._db
+
+    def add_written(self, pieces: Sequence[Piece], header: bytes, table: Table) -> None:
+        """Index a segment that this peer has just stored."""
+        number = pieces[0].label.segment
+        with self._db:
+            for piece in pieces:
+                self.segments.sight(piece)
+            self.segments.bury(self.segments.note(number).dead)
+            self._index(number, header, table)
+
+    def add_read(self, number: int, header: bytes | None, table: Table) -> None:
+        """Index the table of a segment that was sighted, unless it has died since."""
+        with self._db:
+            if self.segments.stage(number) not in (None, Stage.INDEXED):
+                self._index(number, header, table)
+
+    def newest(self, bucket: str, key: str) -> int | None:
+        """The sequence number of the key's latest put or delete."""
+        query = "SELECT max(sequence) FROM records WHERE bucket = ? AND key = ?"
+        (sequence,) = self._db.execute(query, (bucket, key.encode())).fetchone()
+        return None if sequence is None else int(sequence)
+
+    def info(self, sequence: int | None) -> ObjectInfo | None:
+        query = f"SELECT {_INFO} FROM records WHERE sequence = ? AND size IS NOT NULL"
+        found = self._db.execute(query, (sequence,)).fetchone()
+        return _info(found) if found else None
+
+    def older_versions(self, bucket: str, key: str) -> list[ObjectInfo]:
+        """Those that the latest has replaced and that are still here, back to the last delete."""
+        found = self._db.execute(
+            "SELECT DISTINCT sequence FROM records WHERE bucket = ? AND key = ? ORDER BY 1 DESC",
+            (bucket, key.encode()),
+        )
+        infos = [self.info(sequence) for (sequence,) in found][1:]
+        return [info for info in takewhile(bool, infos) if info]
+
+    def copies(self, sequence: int, offset: int, length: int) -> list[list[Extent]]:
+        """Where this range of an object is, in each copy that is left. The latest is first."""
+        query = "SELECT id FROM records WHERE sequence = ? ORDER BY 1 DESC"
+        found = self._db.execute(query, (sequence,)).fetchall()
+        return [self._extents(record_id, offset, length) for (record_id,) in found]
+
+    def deletes_in(self, segment: int) -> list[tuple[str, str]]:
+        query = "SELECT bucket, key FROM records WHERE id >= :first AND id < :stop AND size IS NULL"
+        return [(bucket, key.decode()) for bucket, key in self._db.execute(query, _ids(segment))]
+
+    def find(self, bucket: str, key: str) -> ObjectInfo | None:
+        return self.info(self.newest(bucket, key))
+
+    def extents(self, sequence: int, offset: int, length: int) -> list[Extent]:
+        """Where this range of an object is, in its latest copy."""
+        query = "SELECT max(id) FROM records WHERE sequence = ?"
+        return self._extents(self._db.execute(query, (sequence,)).fetchone()[0], offset, length)
+
+    def _extents(self, record_id: int, offset: int, length: int) -> list[Extent]:
+        found = self._db.execute(
+            "SELECT start, segment, offset, length FROM extents WHERE id = ?1 AND start < ?3 "
+            "AND start >= (SELECT max(start) FROM extents WHERE id = ?1 AND start <= ?2)",
+            (record_id, offset, offset + length),
+        )
+        extents = []
+        for start, segment, position, size in found:
+            first, stop = max(start, offset), min(start + size, offset + length)
+            if first < stop:
+                extents.append((segment, position + first - start, stop - first))
+        return extents
+
+    def entries(
+        self, bucket: str, prefix: str = "", after: str = "", delimiter: str = ""
+    ) -> Iterator[ObjectInfo | str]:
+        """Objects and common prefixes, in byte order. It must not be kept across an await."""
+        # No UTF-8 holds the byte FF, so it sorts after every key that has the prefix.
+        start, stop = max(prefix.encode(), after.encode() + b"\0"), prefix.encode() + b"\xff"
+        query = (
+            f"SELECT {_INFO} FROM records WHERE bucket = ? AND key >= ? AND key < ? AND {LIVE} "
+            "ORDER BY key"
+        )
+        while True:
+            for row in self._db.execute(query, (bucket, start, stop)):
+                end = row[0].find(delimiter.encode(), len(stop) - 1) if delimiter else -1
+                if end >= 0:
+                    common = row[0][:end] + delimiter.encode()
+                    if common > after.encode():
+                        yield common.decode()
+                    start = common + b"\xff"
+                    break
+                yield _info(row, brief=True)
+            else:
+                return
+
+    def live_bytes(self) -> int:
+        return int(self._db.execute(f"SELECT total(size) FROM records WHERE {LIVE}").fetchone()[0])
+
+    def suspects(self, first: int, limit: int) -> list[int]:
+        """Segments that may have become garbage since they were last cleared."""
+        query = "SELECT segment FROM suspects WHERE segment >= ? ORDER BY 1 LIMIT ?"
+        return [segment for (segment,) in self._db.execute(query, (first, limit))]
+
+    def clear_suspects(self, segments: Iterable[int]) -> None:
+        with self._db:
+            self._db.executemany("DELETE FROM suspects WHERE segment = ?", zip(segments))
+
+    def is_needed(self, segment: int) -> bool:
+        """Whether it holds a live object or part of one, or a delete that still hides a put."""
+        query = f"SELECT 1 FROM ({_SERVED}) JOIN records AS r USING (id) WHERE {_NEEDED} LIMIT 1"
+        return bool(self._db.execute(query, _ids(segment)).fetchone())
+
+    def movable(self, segment: int, leaving: Collection[int]) -> list[int]:
+        """The records to copy for this segment to be garbage, if those `leaving` all go too."""
+        query = (
+            f"SELECT * FROM ({_SERVED}) JOIN records AS r USING (id) WHERE {_NEEDED} ORDER BY id"
+        )
+        hidden = (
+            "SELECT segment FROM records "
+            "WHERE bucket = ? AND key = ? AND sequence < ? AND size IS NOT NULL"
+        )
+        return [
+            sequence
+            for _, sequence, _, bucket, key, _, size, *_ in self._db.execute(query, _ids(segment))
+            if size is not None
+            or any(s not in leaving for (s,) in self._db.execute(hidden, (bucket, key, sequence)))
+        ]
+
+    def current_record(self, sequence: int) -> Record | None:
+        """A put that holds for its key, or any delete."""
+        columns = "bucket, key, size, digest, modified_ns, attributes"
+        query = f"SELECT {columns} FROM records WHERE sequence = ? AND (current OR size IS NULL)"
+        found = self._db.execute(query, (sequence,)).fetchone()
+        if not found:
+            return None
+        bucket, key, size, digest, modified_ns, packed = found
+        if size is None:
+            return Delete(sequence, bucket, key.decode())
+        extents, attributes = (
+            tuple(self.extents(sequence, 0, size)),
+            codec.decode(packed, Attributes),
+        )
+        return Put(sequence, bucket, key.decode(), size, digest, modified_ns, extents, attributes)
+
+    def occupancies(self, first: int, limit: int, cluster: str) -> list[Occupancy]:
+        data = (
+            "SELECT total(length) FROM extents AS e JOIN records USING (id) "
+            "WHERE e.segment = ? AND current"
+        )
+        table = (
+            "SELECT count(*), total(length(bucket) + length(key)) + total(length(attributes)) "
+            f"FROM records AS r WHERE id >= :first AND id < :stop AND {_NEEDED}"
+        )
+        found = []
+        for number in self.segments.numbers(first, limit):
+            pieces = self.segments.pieces(number)
+            count, names = self._db.execute(table, _ids(number)).fetchone()
+            needed = (
+                int(self._db.execute(data, (number,)).fetchone()[0] + names) + count * RECORD_BYTES
+            )
+            rows = [piece.row for piece in pieces if piece.cluster == cluster]
+            size, spread = sum(piece.size for piece in pieces), self.segments.note(number).spread
+            row = max(rows, default=0)
+            found.append(Occupancy(number, row, len(rows), size, needed, count, spread))
+        return found
+
+    def without_data(self) -> list[int]:
+        """The live objects that have part of their data in no known segment."""
+        found = self._db.execute(
+            "SELECT DISTINCT sequence FROM extents AS e JOIN records USING (id) "
+            "WHERE current AND e.segment NOT IN (SELECT number FROM segments)"
+        )
+        return [sequence for (sequence,) in found]
+
+    def replacements(self, segment: int) -> tuple[set[int], set[int]]:
+        """Where the records are that now hold for the keys which this segment served.
+
+        The first are the segments of deletes, and the second those of puts and of their data.
+        """
+        found = self._db.execute(
+            f"SELECT DISTINCT new.id, new.size FROM ({_SERVED}) JOIN records AS old USING (id) "
+            "JOIN records AS new USING (bucket, key) WHERE new.current",
+            _ids(segment),
+        )
+        deletes, puts = set[int](), set[int]()
+        for record_id, size in found.fetchall():
+            (deletes if size is None else puts).add(segment_of(record_id))
+            puts.update(extent[0] for extent in self._extents(record_id, 0, size or 0))
+        return deletes - {segment}, puts - {segment}
+
+    def holder(self, sequence: int | None) -> int | None:
+        """The segment that has the latest copy of a record."""
+        query = "SELECT max(segment) FROM records WHERE sequence = ?"
+        (segment,) = self._db.execute(query, (sequence,)).fetchone()
+        return None if segment is None else int(segment)
+
+    def has_data(self, segment: int) -> bool:
+        """Whether any bytes of a live object are in it."""
+        query = "SELECT 1 FROM extents AS e JOIN records USING (id) WHERE e.segment = ? AND current"
+        return bool(self._db.execute(query, (segment,)).fetchone())
+
+    def referred_to(self, segment: int) -> set[int]:
+        """The segments that hold data of its records."""
+        query = "SELECT DISTINCT segment FROM extents WHERE id >= :first AND id < :stop"
+        return {number for (number,) in self._db.execute(query, _ids(segment))}
+
+    def segments_of(self, sequences: Collection[int]) -> set[int]:
+        """The segments that hold any copy of these records, or of their data."""
+        query = (
+            "SELECT segment FROM records WHERE sequence = ?1 UNION "
+            "SELECT extents.segment FROM records JOIN extents USING (id) WHERE sequence = ?1"
+        )
+        return {row[0] for sequence in sequences for row in self._db.execute(query, (sequence,))}
+
+    def shrink(self) -> None:
+        shrink_index(self._db)
+
+    def _index(self, number: int, header: bytes | None, table: Table) -> None:
+        self.segments.set_stage(number, Stage.INDEXED)
+        if header:
+            self.segments.set_header(number, header)
+        self._suspect([number])
+        for bucket in table.buckets:
+            self.buckets.add(number, bucket)
+        for position, record in enumerate(table.records):
+            self._add(sequence_number(number, position), record)
+
+    def _add(self, record_id: int, record: Record) -> None:
+        key = record.key.encode()
+        content: tuple[object, ...] = (None,) * 4
+        if isinstance(record, Put):
+            content, start = (
+                (record.size, record.digest, record.modified_ns, codec.encode(record.attributes)),
+                0,
+            )
+            for extent in record.extents:
+                row = (record_id, start, *extent)
+                self._db.execute("INSERT INTO extents VALUES (?, ?, ?, ?, ?)", row)
+                start += extent[2]
+        previous = self._db.execute(_LATEST, (record.bucket, key)).fetchone()
+        current = previous is None or previous < (record.sequence, record_id)
+        self._db.execute(
+            "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (
+                record_id,
+                record.sequence,
+                segment_of(record_id),
+                record.bucket,
+                key,
+                current,
+                *content,
+            ),
+        )
+        if previous is not None:
+            sequence, loser = min(previous, (record.sequence, record_id))
+            self._db.execute("UPDATE records SET current = 0 WHERE id = ?", (loser,))
+            self._suspect(self.segments_of([sequence]))
+
+    def _remove(self, span: Span) -> None:
+        within, ids = "id >= ? AND id < ?", [sequence_number(end, 0) for end in span]
+        keys = self._db.execute(f"SELECT bucket, key FROM records WHERE {within}", ids).fetchall()
+        # An index that is behind learns that a record is gone without seeing it replaced.
+        served = self._db.execute(f"SELECT DISTINCT segment FROM extents WHERE {within}", ids)
+        self._suspect([n for (n,) in served if self.segments.stage(n) is not None])
+        self._db.execute(f"DELETE FROM extents WHERE {within}", ids)
+        self._db.execute(f"DELETE FROM records WHERE {within}", ids)
+        self._db.execute("DELETE FROM suspects WHERE segment >= ? AND segment < ?", span)
+        self.buckets.remove(span)
+        for name in dict.fromkeys(keys):
+            # What is left of the key may be a delete that no longer hides anything.
+            if latest := self._db.execute(_LATEST, name).fetchone():
+                self._db.execute("UPDATE records SET current = 1 WHERE id = ?", (latest[1],))
+                self._suspect([segment_of(latest[1])])
+                deletes = (
+                    "SELECT segment FROM records WHERE bucket = ? AND key = ? AND size IS NULL"
+                )
+                self._suspect([number for (number,) in self._db.execute(deletes, name)])
+
+    def _suspect(self, segments: Iterable[int]) -> None:
+        self._db.executemany("INSERT OR IGNORE INTO suspects VALUES (?)", zip(segments))

@@ -1,0 +1,114 @@
+"""Keeps a keeper's own pieces from dying by a note that another history of its home wrote.
+
+| The note was written | And declares dead | The segment is | Until |
+|---|---|---|---|
+| By a copy that ran meanwhile | What that never saw | Spared | It has been written anew |
+| After this home's backup | What that moved or deleted | Withheld | The moved data decodes |
+
+A backup is wanted when the rest has gone wrong, so it may have the only copy that can be read.
+"""
+
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.errors import P2PStoreError
+from p2pstore.model.spans import Span, merge_spans, span_at
+from p2pstore.objects.catalog.catalog import Catalog
+from p2pstore.objects.catalog.segment_index import Stage
+from p2pstore.objects.format.records import COPY_URGENCY, Note
+from p2pstore.objects.read.segment_reader import SegmentReader
+
+log = logging.getLogger(__name__)
+
+_PAGE_SEGMENTS = 256
+
+
+class Reprieves:
+    def __init__(self, cluster: Cluster, catalog: Catalog, segments: SegmentReader) -> None:
+        self._cluster = cluster
+        self._catalog = catalog
+        self._flags = catalog.flags
+        self._index = catalog.segments
+        self._segments = segments
+
+    def grant(self, number: int, note: Note) -> list[int]:
+        """The segments that the note of this one may not bury yet."""
+        flags, index = self._flags, self._index
+        flags.note_unused(note.unused)
+        spared = {*flags.spared}.union(*map(self._written_here, note.unused))
+        spared |= self._data_of(spared)
+        withheld = {*flags.withheld}
+        if not self._is_here(number):
+            hit = (n for span in note.dead for n in index.numbers_in(span))
+            withheld.update(n for n in hit if self._is_here(n) and not index.note(n).filler)
+        if spared != {*flags.spared}:
+            flags.set_spared(spared)
+        if withheld - spared != {*flags.withheld}:
+            flags.set_withheld(withheld - spared)
+        return sorted(spared | withheld)
+
+    async def release(self) -> None:
+        """Bury what is withheld, if every later copy can be decoded. The catalog has no gap."""
+        if self._flags.withheld:
+            await self._spare_data()
+        withheld = self._flags.withheld
+        first = min(withheld, default=2**63 - 1)
+        while page := self._index.numbers(first, _PAGE_SEGMENTS):
+            first = page[-1] + 1
+            copies = [(n, 0, 0) for n in page if n not in withheld and self._is_needed_copy(n)]
+            if await self._segments.problem(copies):
+                return
+        if withheld and withheld == self._flags.withheld:
+            with self._catalog.transaction():
+                self._index.bury(merge_spans((number, number + 1) for number in withheld))
+            self._flags.set_withheld(())
+
+    def keep_withheld(self) -> None:
+        """Go back to what the backup had, where nothing later can be read."""
+        if withheld := self._flags.withheld:
+            log.warning("keeping %d segments that were deleted after the backup", len(withheld))
+            self._flags.set_spared({*withheld, *self._flags.spared})
+            self._flags.set_withheld(())
+
+    def _data_of(self, spared: Iterable[int]) -> set[int]:
+        """The copy may have taken this for the data of an upload that was never finished."""
+        data = set[int]().union(*map(self._catalog.referred_to, spared))
+        return {n for n in data if self._is_here(n) and not self._index.note(n).table_end}
+
+    async def _spare_data(self) -> None:
+        """After the loss of the index, only their tables tell which data the spared need."""
+        spared = self._flags.spared
+        for number in spared:
+            if self._index.stage(number) is Stage.UNREAD:
+                with suppress(P2PStoreError):
+                    self._catalog.add_read(number, *await self._segments.table(number))
+        if data := self._data_of(spared).intersection(self._flags.withheld):
+            self._flags.set_spared(data.union(self._flags.spared))
+            self._flags.set_withheld({*self._flags.withheld} - data)
+
+    def _is_needed_copy(self, number: int) -> bool:
+        """One that no note settles has replaced nothing."""
+        label = self._index.pieces(number)[0].label
+        return label.urgency == COPY_URGENCY and self._index.is_settled(number)
+
+    def _written_here(self, span: Span) -> list[int]:
+        """Those held here that were stored whole: the catalog, or a later one, shows that."""
+        index = self._index
+        notes = {n: index.note(n) for n in index.numbers_in(span) if self._is_here(n)}
+        settled = max((note.settled for note in notes.values()), default=0)
+        failed = merge_spans(dead for note in notes.values() for dead in note.dead)
+        return [
+            number
+            for number in notes
+            if index.stage(number) is Stage.INDEXED
+            or (number < settled and not span_at(failed, number))
+        ]
+
+    def _is_here(self, number: int) -> bool:
+        pieces, cluster = self._index.pieces(number), self._cluster
+        if not pieces or pieces[0].cluster != cluster.shape.id:
+            return False
+        lacking = cluster.index.lacking_in(pieces[0].row)
+        return cluster.index.knows(pieces[0].id) and len(lacking) < cluster.shape.n

@@ -1,0 +1,126 @@
+"""Packs short and sparse segments into full, low rows."""
+
+import logging
+import math
+
+import trio
+
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.errors import P2PStoreError, UnrecoverableError, UnwritableError
+from p2pstore.objects.catalog import occupancy
+from p2pstore.objects.catalog.catalog import Catalog
+from p2pstore.objects.catalog.leases import Leases
+from p2pstore.objects.catalog.occupancy import Occupancy
+from p2pstore.objects.read.segment_reader import SegmentReader
+from p2pstore.objects.reclaim.mover import Mover
+from p2pstore.objects.write.catch_up import CatchUp
+from p2pstore.objects.write.packer import Packer
+from p2pstore.runtime.workers import Chore
+
+log = logging.getLogger(__name__)
+
+_PERIOD_SECONDS = 120.0
+_ROUNDS_WITHOUT_GAIN = 3
+
+
+class Compactor:
+    def __init__(
+        self,
+        owner: str,
+        cluster: Cluster,
+        catalog: Catalog,
+        segments: SegmentReader,
+        packer: Packer,
+        leases: Leases,
+        keeper: CatchUp,
+    ) -> None:
+        self._owner = owner
+        self._cluster = cluster
+        self._catalog = catalog
+        self._segments = segments
+        self._packer = packer
+        self._leases = leases
+        self._keeper = keeper
+        self.lock = trio.Lock()
+        """Held by whoever moves segments."""
+        self._looked_at = -1
+
+    async def run(self) -> None:
+        await trio.sleep(_PERIOD_SECONDS)
+        await Chore(_PERIOD_SECONDS).run(self._compact_if_changed, "compacting")
+
+    async def compact(self, *, thorough: bool = True) -> None:
+        """Move and collect, round by round, for as long as that gains anything."""
+        async with self.lock:
+            best: tuple[float, ...] = (math.inf,) * 3
+            stalled = 0
+            failure: P2PStoreError | None = None
+            lost = set[int]()
+            while stalled < _ROUNDS_WITHOUT_GAIN:
+                await self._settle()
+                segments = [s for s in await self._occupancies() if s.segment not in lost]
+                score = len(segments), sum(s.size for s in segments), sum(s.row for s in segments)
+                gained = any(now < before for now, before in zip(score, best, strict=True))
+                if failure and not gained:
+                    raise failure
+                best, stalled = tuple(map(min, score, best)), 0 if gained else stalled + 1
+                victims = self._choose(segments, thorough=thorough)
+                if not victims or stalled == _ROUNDS_WITHOUT_GAIN:
+                    break
+                mover = self.mover(victims)
+                try:
+                    failure = None
+                    await (mover.run() if thorough else self._cluster.healer.pace.run(mover.run()))
+                except UnwritableError as error:  # What was moved so far may free some room.
+                    failure = error
+                except UnrecoverableError:  # What is lost stays where it is until it is given up.
+                    if not mover.lost:
+                        raise
+                    lost |= mover.lost
+            self._catalog.shrink()
+            self._cluster.index.shrink()
+
+    async def check_neighbors(self) -> None:
+        for courier in list(self._cluster.reconciler.couriers.values()):
+            await courier.chore.complete_pass()
+            if courier.chore.unreachable:
+                raise P2PStoreError(f"cannot move or reclaim data yet: {courier.chore.problem}")
+
+    def mover(self, victims: list[int]) -> Mover:
+        return Mover(self._catalog, self._segments, self._packer, self._leases, {*victims})
+
+    def _choose(self, segments: list[Occupancy], *, thorough: bool) -> list[int]:
+        others, capacity = (
+            self._cluster.index.piece_count(but=self._owner),
+            self._packer.chunk_bytes,
+        )
+        return occupancy.choose(segments, capacity, thorough=thorough, other_pieces=others)
+
+    async def _compact_if_changed(self) -> None:
+        changes = self._cluster.index.changes[self._owner]
+        if changes != self._looked_at:
+            if self._choose(await self._occupancies(), thorough=False):
+                try:
+                    await self.compact(thorough=False)
+                except P2PStoreError as error:  # The next period is soon enough to try again.
+                    log.warning("compacting has to wait: %s", error)
+                    return
+                log.info("compacted")
+            self._looked_at = changes
+
+    async def _settle(self) -> None:
+        """Collect and unfold what is garbage. While that is stuck, moving only adds to it."""
+        await self.check_neighbors()
+        for chore in (self._keeper.chore, self._cluster.reconciler.retiring):
+            await chore.complete_pass()
+            if chore.problem:
+                raise P2PStoreError(f"cannot reclaim space yet: {chore.problem}")
+
+    async def _occupancies(self) -> list[Occupancy]:
+        found: list[Occupancy] = []
+        first, lost = 0, {*self._cluster.index.lost.segments().get(self._owner, ())}
+        while page := self._catalog.occupancies(first, 64, self._cluster.shape.id):
+            found += [s for s in page if s.needed and s.segment not in lost]
+            first = page[-1].segment + 1
+            await trio.lowlevel.checkpoint()
+        return found

@@ -1,0 +1,138 @@
+"""Copies what is still needed of some segments into new, full ones.
+
+A copied record keeps its sequence number, so it can never undo a write that overtakes it. The old
+segments then become garbage, and are collected once the new ones are folded everywhere.
+"""
+
+from contextlib import ExitStack
+
+from p2pstore import names
+from p2pstore.cluster.decoding.survey import HiddenError
+from p2pstore.errors import UnrecoverableError
+from p2pstore.model import codec
+from p2pstore.objects.catalog.catalog import Catalog
+from p2pstore.objects.catalog.leases import Leases
+from p2pstore.objects.format.records import COPY_URGENCY, MAX_RECORDS, Extent, Put, Record
+from p2pstore.objects.read.segment_reader import SegmentReader
+from p2pstore.objects.write.packer import HERE, Entry, Packer, table_cost
+from p2pstore.runtime.seam import Buffer
+
+# Cutting an extent to use less room than this would cost more than it saves.
+_MIN_CUT_BYTES = 1024
+
+
+class Mover:
+    """One round of moves. An object that cannot be read is passed over, and fails the round."""
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        segments: SegmentReader,
+        packer: Packer,
+        leases: Leases,
+        victims: set[int],
+    ) -> None:
+        self.lost: set[int] = set()
+        """The victims that hold an object which nobody can decode."""
+        self._catalog = catalog
+        self._segments = segments
+        self._packer = packer
+        self._leases = leases
+        self._victims = victims
+        self._held = ExitStack()
+        self._lease = b""
+        self._data = bytearray()
+        self._records: list[Record] = []
+        self._table_bytes = 0
+        self._spread = False
+
+    async def run(self) -> None:
+        moved: set[int] = set()
+        failure = None
+        with self._held:
+            self._lease = self._leases.grant(private=True)
+            self._held.callback(self._segments.cache.clear)
+            self._held.callback(self._leases.release, self._lease)
+            # Held, so that a delete of something here outlives the copy that is on its way.
+            self._held.enter_context(self._leases.holding(self._victims))
+            index = self._catalog.segments
+            kinds = [(index.note(n).spread, n) for n in self._victims if index.stage(n) is not None]
+            for spread, victim in sorted(kinds):
+                if spread != self._spread:
+                    await self._flush([])
+                    self._spread = spread
+                sequences = self._catalog.movable(victim, self._victims)
+                for sequence in sequences:
+                    if sequence not in moved and (record := self._catalog.current_record(sequence)):
+                        moved.add(sequence)
+                        try:
+                            await self._move(record, bulk=len(sequences) > 3)
+                        except UnrecoverableError as error:
+                            address = names.Address("", record.bucket, record.key)
+                            failure = failure or f"cannot read {address}: {error}"
+                            if not isinstance(error, HiddenError):
+                                self.lost |= self._catalog.segments_of([sequence]) & self._victims
+            await self._flush([])
+        if failure:
+            raise UnrecoverableError(failure)
+
+    async def _move(self, record: Record, *, bulk: bool) -> None:
+        extents: list[Extent] = []
+        if isinstance(record, Put):
+            if staying := self._catalog.segments_of([record.sequence]) - self._victims:
+                self._held.enter_context(self._leases.holding(staying))
+            for extent in record.extents:
+                if extent[0] in self._victims:
+                    await self._copy(await self._segments.data(extent, bulk=bulk), extents)
+                else:
+                    extents.append(extent)
+        cost = table_cost(_with_extents(record, extents))
+        if self._room(cost) < 0 or len(self._records) == MAX_RECORDS:
+            await self._flush(extents)
+        self._records.append(_with_extents(record, extents))
+        self._table_bytes += cost
+
+    async def _copy(self, data: Buffer, extents: list[Extent]) -> None:
+        if len(data) == self._packer.chunk_bytes:
+            extents.append(await self._write(Entry(data)))
+            return
+        rest = memoryview(data)
+        while rest:
+            if self._room(0) < min(len(rest), _MIN_CUT_BYTES):
+                await self._flush(extents)
+            part = rest[: self._room(0)]
+            if extents and extents[-1][0] == HERE and sum(extents[-1][1:]) == len(self._data):
+                extents[-1] = (HERE, extents[-1][1], extents[-1][2] + len(part))
+            else:
+                extents.append((HERE, len(self._data), len(part)))
+            self._data += part
+            rest = rest[len(part) :]
+
+    def _room(self, more_table_bytes: int) -> int:
+        return self._packer.room(self._table_bytes + more_table_bytes) - len(self._data)
+
+    async def _flush(self, unfinished: list[Extent]) -> None:
+        """Write what has been gathered. `unfinished` are extents whose record is still to come."""
+        if self._data or self._records:
+            entry = Entry(self._data, self._records)
+            self._data, self._records, self._table_bytes = bytearray(), [], 0
+            number, base, _ = await self._write(entry)
+            unfinished[:] = [
+                (number, base + o, n) if s == HERE else (s, o, n) for s, o, n in unfinished
+            ]
+
+    async def _write(self, entry: Entry) -> Extent:
+        stored: list[Extent] = []
+
+        def on_stored(extent: Extent) -> None:
+            stored.append(extent)
+            kept[extent[0]] = extent
+
+        kept = self._leases.renew(self._lease).extents
+        entry.urgency, entry.spread, entry.on_stored = COPY_URGENCY, self._spread, on_stored
+        await self._packer.write(entry)
+        return stored[0]
+
+
+def _with_extents(record: Record, extents: list[Extent]) -> Record:
+    return codec.replace(record, extents=tuple(extents)) if isinstance(record, Put) else record

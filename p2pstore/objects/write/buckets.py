@@ -1,0 +1,78 @@
+"""Makes and deletes the buckets of a namespace that this peer keeps."""
+
+from collections.abc import Callable
+
+from p2pstore import names
+from p2pstore.errors import IncompleteError, NoBucketError, NotEmptyError
+from p2pstore.model import codec
+from p2pstore.model.manifest import DELETING
+from p2pstore.objects.catalog.bucket_index import BucketIndex
+from p2pstore.objects.format.records import Bucket
+from p2pstore.objects.read.indexer import Indexer
+from p2pstore.objects.write.packer import Entry, Packer
+from p2pstore.wire.messages.objects import Placement, Unprotected
+
+
+class Buckets:
+    def __init__(
+        self, index: BucketIndex, indexer: Indexer, packer: Packer, now_ns: Callable[[], int]
+    ) -> None:
+        self._index = index
+        self._indexer = indexer
+        self._packer = packer
+        self._now_ns = now_ns
+        self._deleting: dict[str, Entry] = {}
+
+    def is_spread(self, name: str) -> bool:
+        """Until the bucket's declaration has been read again, its objects stay at home."""
+        return self._index.placement(name) == "spread"
+
+    def undeclared(self, name: str) -> list[Bucket]:
+        """What a write must declare, for the bucket to exist."""
+        old = self._tombstone(name) or self._index.declaration(name)
+        if old:
+            return [Bucket(name, self._now_ns(), revision=old.revision + 1)] if old.deleted else []
+        known = names.is_internal(name) or self._index.exists(name)
+        return [] if known else [Bucket(name, self._now_ns())]
+
+    async def require(self, name: str) -> None:
+        if not self._index.exists(names.served_bucket(name)):
+            await self._read_all(name)
+        self.check(name)
+
+    def check(self, name: str) -> None:
+        name = names.served_bucket(name)
+        if self._tombstone(name) or not self._index.exists(name):
+            raise NoBucketError(f"there is no bucket named {name}: `bucket create` makes one")
+
+    async def create(self, name: str, placement: Placement | None) -> tuple[Unprotected, ...]:
+        if placement or self.undeclared(name):
+            await self._read_all(name)  # It may have been declared, or deleted, out of sight.
+        buckets = self.undeclared(name)
+        if placement and (buckets or placement != self._index.placement(name)):
+            old = next(iter(buckets), self._index.declaration(name)) or Bucket(name, self._now_ns())
+            buckets = [codec.replace(old, placement=placement, revision=old.revision + 1)]
+        return await self._packer.write(Entry(buckets=buckets)) if buckets else ()
+
+    async def delete(self, name: str) -> tuple[Unprotected, ...]:
+        await self._read_all(name)
+        while not self._index.has_objects(name) and (entry := self._packer.writing(name)):
+            await entry.done.wait()
+        self.check(name)
+        if self._index.has_objects(name):
+            raise NotEmptyError(f"the bucket {name} has objects: delete them first")
+        old = self._index.declaration(name) or Bucket(name, 0)
+        gone = Bucket(name, 0, revision=old.revision + 1, deleted=True)
+        self._deleting = {n: entry for n, entry in self._deleting.items() if self._tombstone(n)}
+        self._deleting[name] = Entry(buckets=[gone], urgency=DELETING)
+        return await self._packer.write(self._deleting[name])
+
+    def _tombstone(self, name: str) -> Bucket | None:
+        """The deletion that is being written, even if its caller has given up."""
+        entry = self._deleting.get(name)
+        return entry.buckets[0] if entry and not entry.done.is_set() else None
+
+    async def _read_all(self, name: str) -> None:
+        problem = "" if self._indexer.complete else await self._indexer.read_all()
+        if problem and self._indexer.may_hide(name):
+            raise IncompleteError(f"cannot tell what the bucket {name} holds: {problem}")

@@ -1,0 +1,147 @@
+"""The keeper's dealings with other clusters that hold pieces of its namespace."""
+
+import math
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
+from contextlib import aclosing
+from typing import NamedTuple
+
+import trio
+
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.errors import NotYetError, P2PStoreError
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.model.manifest import Piece
+from p2pstore.model.spans import Span, merge_spans
+from p2pstore.objects.catalog.segment_index import SegmentIndex
+from p2pstore.runtime import tasks
+from p2pstore.runtime.workers import Chore
+from p2pstore.wire.messages.cluster import Bury, ListOwed, OwedSegments
+
+_PAGE_SPANS = 4096
+_PAGE_SEGMENTS = 256
+
+
+class Exposure(NamedTuple):
+    """Tests of a segment: whether it may lack a fold, and whether its cluster may have lost it."""
+
+    is_owed: Callable[[int], bool]
+    is_frail: Callable[[int], bool]
+
+
+class Hosts:
+    def __init__(self, owner: str, mesh: Mesh, cluster: Cluster, index: SegmentIndex) -> None:
+        self.chore = Chore(math.inf)
+        self._owner = owner
+        self._mesh = mesh
+        self._directory = mesh.directory
+        self._cluster = cluster
+        self._index = index
+        self._untold: dict[str, list[Span]] = {}
+
+    async def run(self) -> None:
+        await self.chore.run(self._tell_all, "telling others of deleted data")
+
+    def pieces_now(self, number: int) -> list[Piece]:
+        """A segment's pieces as they are now, after any splits."""
+        parts = self._directory.lineage.pieces_now
+        return [part for piece in self._index.pieces(number) for part in parts(piece)]
+
+    def clusters(self) -> set[str]:
+        """Those that may hold any part of the namespace. A half of a split may turn out not to."""
+        return self._heirs_of(self._index.clusters())
+
+    async def pieces_in(self, cluster: str) -> AsyncGenerator[list[Piece], None]:
+        """Those that the catalog places there, a page at a time."""
+        for written in self._index.clusters():
+            first, concerned = 0, cluster in self._heirs_of([written])
+            while concerned and (page := self._index.written_to(written, first, _PAGE_SEGMENTS)):
+                yield [part for n in page for part in self.pieces_now(n) if part.cluster == cluster]
+                first = page[-1] + 1
+                await trio.lowlevel.checkpoint()
+
+    async def segments_in(self, clusters: set[str]) -> list[int]:
+        """Those that have any part in one of these."""
+        found = set[int]()
+        for cluster in sorted(clusters):
+            async with aclosing(self.pieces_in(cluster)) as pages:
+                async for page in pages:
+                    found.update(piece.label.segment for piece in page)
+        return sorted(found)
+
+    def note_deaths(self, spans: Sequence[Span], *, unfinished: bool) -> None:
+        """Before the catalog forgets them. Any neighbor may have part of the `unfinished`."""
+        directory = self._directory
+        concerned = self._heirs_of(set().union(*map(self._index.clusters_of, spans)))
+        for cluster in list(concerned):
+            if directory.departures.is_final(cluster):
+                concerned.remove(cluster)
+                concerned.update(directory.linked(cluster))
+        if unfinished:
+            concerned.update(directory.linked(directory.me))
+        for cluster in sorted(concerned - {directory.me}):
+            self._untold[cluster] = merge_spans([*self._untold.get(cluster, ()), *spans])
+            self.chore.wake()
+
+    def dead(self, first: int) -> tuple[tuple[Span, ...], bool]:
+        """A page of the dead segments, and whether there are more."""
+        self._check_protected()
+        spans = self._index.dead_spans(first, _PAGE_SPANS)
+        return tuple(spans), len(spans) == _PAGE_SPANS
+
+    async def exposure(self, settled: int) -> Exposure:
+        """The segments from `settled` on are still being written, and so may lack a fold."""
+        me, is_final = self._directory.me, self._directory.departures.is_final
+        others = sorted(c for c in self.clusters() - {me} if not is_final(c))
+        answers = dict(zip(others, await tasks.gather(self._ask_owed, others), strict=True))
+
+        def lacks(cluster: str, number: int) -> bool:
+            owed = answers.get(cluster)
+            if owed is None or number >= settled:
+                return True
+            return number in owed.segments or (owed.more and number > owed.segments[-1])
+
+        def is_owed(number: int) -> bool:
+            hosts = {part.cluster for part in self.pieces_now(number)} - {me}
+            return self._cluster.index.owed.includes(self._owner, number) or any(
+                lacks(host, number) for host in hosts if not is_final(host)
+            )
+
+        def is_frail(number: int) -> bool:
+            parts, sound = self.pieces_now(number), self._cluster.holds_soundly
+            return not parts or any(
+                not sound(part) if part.cluster == me else is_final(part.cluster) for part in parts
+            )
+
+        return Exposure(is_owed, is_frail)
+
+    def _heirs_of(self, clusters: Iterable[str]) -> set[str]:
+        return {half for cluster in clusters for half in self._directory.lineage.family(cluster)}
+
+    async def _ask_owed(self, cluster: str) -> OwedSegments | None:
+        try:
+            return await self._mesh.links.call(cluster, ListOwed(self._owner))
+        except P2PStoreError:
+            return None
+
+    def _check_protected(self) -> None:
+        """If the notice were lost with this site, a dropped piece would look like a lost one."""
+        if self._cluster.reconciler.is_behind:
+            raise NotYetError(f"{self._cluster.shape.name} has folds to deliver first")
+
+    async def _tell_all(self) -> None:
+        async def tell(cluster: str) -> P2PStoreError | None:
+            spans = self._untold.pop(cluster)
+            try:
+                for start in range(0, len(spans), _PAGE_SPANS):
+                    request = Bury(self._owner, tuple(spans[start : start + _PAGE_SPANS]))
+                    await self._mesh.links.call(cluster, request)
+            except P2PStoreError as error:
+                if self._directory.alive(cluster):  # One that is dead asks when it is back.
+                    self._untold[cluster] = merge_spans([*self._untold.get(cluster, ()), *spans])
+                    return error
+            return None
+
+        if self._untold:
+            self._check_protected()
+            for problem in filter(None, await tasks.gather(tell, sorted(self._untold))):
+                raise problem

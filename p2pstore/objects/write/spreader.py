@@ -1,0 +1,93 @@
+"""Cuts a segment of a spread bucket into one piece for each cluster that has the same row free.
+
+A row's parity is as long as its widest piece. Pieces of equal width, side by side, therefore cost
+n/k whatever the sizes of the objects. The first piece stays in the keeper's cluster and is stored
+last, with a note that names the others. So the keeper's manifests still list every segment.
+"""
+
+from collections.abc import Sequence
+
+import trio
+
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.code.layout.cooperation import MAX_SPREAD_HOSTS
+from p2pstore.errors import P2PStoreError, UnwritableError
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.model import codec
+from p2pstore.model.manifest import Label
+from p2pstore.objects.format.records import Note
+from p2pstore.runtime import tasks
+from p2pstore.wire.messages.cluster import Stored, StorePiece
+from p2pstore.wire.transport.links import Lane
+
+# Below this width, the files and headers of more pieces cost more than the parity that they save.
+_MIN_WIDTH_BYTES = 1024
+_AVOID_SECONDS = 30.0
+
+
+class HostError(UnwritableError):
+    """A neighbor did not take its piece. The segment can be written again without it."""
+
+
+def shares(size: int, head: int, ks: Sequence[int]) -> list[int]:
+    """The sizes of equally wide pieces for clusters with these k. The first has at least `head`."""
+    ks = list(ks)
+    while len(ks) > 1 and size < _MIN_WIDTH_BYTES * sum(ks):
+        ks.pop()
+    width = size // sum(ks)
+    if len(ks) > 1 and size - width * sum(ks[1:]) < head:
+        width = (size - head) // sum(ks[1:])
+    abroad = [width * k for k in ks[1:] if width]
+    return [size - sum(abroad), *abroad]
+
+
+class Spreader:
+    def __init__(self, mesh: Mesh, cluster: Cluster) -> None:
+        self._mesh = mesh
+        self._cluster = cluster
+        self._avoided: dict[str, float] = {}
+
+    async def store(self, label: Label, note: Note, sealed: memoryview) -> list[Stored]:
+        """`sealed` fits one piece of this cluster."""
+        with self._cluster.reserve_row() as row:
+            hosts = self._hosts(row)
+            sizes = shares(len(sealed), note.table_end, [self._cluster.shape.k, *hosts.values()])
+            label = codec.replace(label, parts=len(sizes))
+
+            async def send(part: int) -> Stored | P2PStoreError:
+                host, content = [*hosts][part - 1], sealed[sum(sizes[:part]) :][: sizes[part]]
+                request = StorePiece(codec.replace(label, part=part), row)
+                try:
+                    return (await self._mesh.links.forward(host, request, content, Lane.PIECES))[0]
+                except P2PStoreError as error:
+                    self._avoided[host] = trio.current_time() + _AVOID_SECONDS
+                    return error
+
+            abroad = []
+            for outcome in await tasks.gather(send, range(1, len(sizes))):
+                if isinstance(outcome, P2PStoreError):
+                    raise HostError(str(outcome))
+                abroad.append(outcome)
+            note = codec.replace(note, abroad=tuple(stored.piece for stored in abroad))
+            label = codec.replace(label, note=codec.encode(note))
+            return [await self._cluster.store(label, sealed[: sizes[0]], row=row), *abroad]
+
+    def _hosts(self, row: int) -> dict[str, int]:
+        """The neighbors to use, with their k. One with a piece in this row is already ahead."""
+        directory, taken = self._mesh.directory, self._cluster.index.clusters_in(row)
+        couriers, now = self._cluster.reconciler.couriers, trio.current_time()
+        hosts: dict[str, int] = {}
+        for peer in sorted(agreement.peer for agreement in self._mesh.agreements.neighbors):
+            record, courier = directory.record(peer), couriers.get(peer)
+            if (
+                record
+                and directory.state(peer) == "alive"
+                and peer not in taken
+                and peer not in directory.departures
+                and not self._mesh.would_weaken(peer)
+                and self._avoided.get(peer, 0.0) <= now
+                and not (courier and courier.chore.problem)
+                and len(hosts) < MAX_SPREAD_HOSTS
+            ):
+                hosts[peer] = record.terms.k
+        return hosts

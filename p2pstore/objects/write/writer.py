@@ -1,0 +1,222 @@
+"""The writes that only a namespace's keeper can make."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from p2pstore import names
+from p2pstore.cluster.wiring import Cluster
+from p2pstore.errors import (
+    ChangedError,
+    ConditionError,
+    IncompleteError,
+    InvalidError,
+    NotFoundError,
+)
+from p2pstore.model import codec
+from p2pstore.model.manifest import DELETING
+from p2pstore.objects.catalog.catalog import Catalog
+from p2pstore.objects.catalog.leases import Leases
+from p2pstore.objects.format.records import MAX_EXTENTS, Delete, Extent, Put, Record
+from p2pstore.objects.read.indexer import Indexer
+from p2pstore.objects.write.buckets import Buckets
+from p2pstore.objects.write.catch_up import CatchUp
+from p2pstore.objects.write.packer import HERE, Entry, Packer
+from p2pstore.runtime import tasks
+from p2pstore.runtime.seam import Buffer, Runtime
+from p2pstore.wire.messages.objects import (
+    Append,
+    BeginUpload,
+    ComposeObject,
+    Condition,
+    CreateBucket,
+    DeleteBucket,
+    Deleted,
+    DeleteObjects,
+    Placed,
+    PutObject,
+    Unprotected,
+    Upload,
+    Written,
+    by_neighbor,
+)
+
+
+class ObjectWriter:
+    def __init__(
+        self,
+        runtime: Runtime,
+        cluster: Cluster,
+        catalog: Catalog,
+        indexer: Indexer,
+        keeper: CatchUp,
+        packer: Packer,
+        leases: Leases,
+    ) -> None:
+        self._runtime = runtime
+        self._cluster = cluster
+        self._catalog = catalog
+        self._indexer = indexer
+        self._keeper = keeper
+        self._packer = packer
+        self._leases = leases
+        self._buckets = Buckets(catalog.buckets, indexer, packer, runtime.wall_clock_ns)
+
+    async def begin_upload(self, request: BeginUpload) -> Upload:
+        await self._prepare()
+        lease = self._leases.grant(spread=self._buckets.is_spread(request.bucket))
+        return Upload(lease, self._packer.chunk_bytes)
+
+    async def append(self, request: Append, data: Buffer) -> Written:
+        await self._prepare()
+        return Written(await self._append(request.lease, request.offset, data))
+
+    async def put(self, request: PutObject, tail: Buffer) -> Placed:
+        bucket, key = names.check_place(request.bucket, request.key), request.key
+        if len(tail) > request.size:
+            raise InvalidError("the object's size is less than the bytes that were sent")
+        await self._prepare()
+        if request.must_exist:
+            await self._buckets.require(bucket)
+        spread, now = self._buckets.is_spread(bucket), self._runtime.wall_clock_ns()
+        record = Put(0, bucket, key, request.size, request.digest, now, (), request.attributes)
+
+        def entry(lease: bytes, data: Buffer) -> Entry:
+            extents = self._uploaded(lease, request.size - len(data))
+            extents += ((HERE, 0, len(data)),) if data else ()
+            records = [codec.replace(record, extents=extents)]
+            buckets, conditional = self._buckets.undeclared(bucket), bool(request.condition)
+            return Entry(data, records, buckets, spread=spread, conditional=conditional)
+
+        lease = request.lease
+        try:
+            missed, last = [], entry(lease, tail)
+            while tail and len(tail) > self._packer.room(last.table_bytes):
+                # Whole pieces go ahead, and then the rest, if it leaves no room for the record.
+                ahead = len(tail) - len(tail) % self._packer.chunk_bytes or len(tail)
+                lease = lease or self._leases.grant(spread=spread, private=True)
+                missed.append(await self._append(lease, request.size - len(tail), tail[:ahead]))
+                last = entry(lease, tail := tail[ahead:])
+            if request.condition:
+                await self._settle(bucket, [key])
+                self._check(bucket, key, request.condition)
+                last = entry(lease, tail)  # The bucket or the upload may have changed meanwhile.
+            if request.must_exist:
+                self._buckets.check(bucket)
+            missed.append(await self._packer.write(last))
+            return Placed(by_neighbor(missed), now)
+        finally:
+            self._leases.release(lease)
+
+    async def compose(self, request: ComposeObject) -> Placed:
+        bucket, key = names.check_bucket(request.bucket), names.check_key(request.key)
+        marker, uploads = request.marker, bucket + names.UPLOADS
+        await self._prepare()
+        await self._buckets.require(bucket)
+        if marker:
+            await self._settle(bucket + names.PARTS, [part for part, _ in request.sources])
+            await self._settle(uploads, [marker])
+        await self._settle(bucket, [key])
+        self._buckets.check(bucket)
+        records: list[Record] = [Delete(0, uploads, marker)] if marker else []
+        if marker and not self._catalog.find(uploads, marker):
+            raise ChangedError("the upload was completed or aborted meanwhile")
+        self._check(bucket, key, request.condition)
+        extents = self._data_of(bucket + names.PARTS if marker else bucket, request.sources)
+        size, now = sum(extent[2] for extent in extents), self._runtime.wall_clock_ns()
+        records.append(Put(0, bucket, key, size, request.digest, now, extents, request.attributes))
+        entry = Entry(b"", records, self._buckets.undeclared(bucket), conditional=True)
+        return Placed(await self._packer.write(entry), now)
+
+    async def delete(self, request: DeleteObjects) -> Deleted:
+        bucket, keys = names.check_place(request.bucket, *request.keys), dict.fromkeys(request.keys)
+        await self._prepare()
+        absent: dict[str, None] = {}
+        if request.condition:
+            await self._settle(bucket, list(keys))
+        for key in keys:
+            if request.condition:
+                self._check(bucket, key, request.condition)
+            # A key that may be out of sight is deleted too, so that it cannot return.
+            elif not (
+                await self._indexer.read_for(bucket, key)
+                or self._catalog.find(bucket, key)
+                or self._keeper.caveats()
+            ):
+                absent[key] = None
+        deletes = [Delete(0, bucket, key) for key in keys if key not in absent]
+        entry = Entry(records=deletes, urgency=DELETING, conditional=bool(request.condition))
+        return Deleted(tuple(absent), await self._packer.write(entry) if deletes else ())
+
+    async def create_bucket(self, request: CreateBucket) -> Written:
+        name = names.check_bucket(request.bucket)
+        await self._prepare()
+        return Written(await self._buckets.create(name, request.placement))
+
+    async def delete_bucket(self, request: DeleteBucket) -> Written:
+        name = names.check_bucket(request.bucket)
+        await self._prepare()
+        return Written(await self._buckets.delete(name))
+
+    async def _prepare(self) -> None:
+        await self._cluster.check_writable()
+        await self._keeper.refresh()
+
+    async def _settle(self, bucket: str, keys: Sequence[str]) -> None:
+        """From its return to the next await, the catalog has the last word on these keys."""
+        for key in keys:
+            if doubt := await self._indexer.read_for(bucket, key):
+                raise IncompleteError(f"cannot tell what {bucket}/{key} holds now: {doubt}")
+        while entry := next(filter(None, (self._packer.writing(bucket, k) for k in keys)), None):
+            await entry.done.wait()
+
+    def _check(self, bucket: str, key: str, condition: Condition | None) -> None:
+        if condition is None:
+            return
+        info = self._catalog.find(bucket, key)
+        if info is None and not condition.absent:
+            raise NotFoundError(f"there is no object {bucket}/{key}")
+        if info and (condition.absent or not {"*", info.etag}.intersection(condition.etags)):
+            raise ConditionError(f"{bucket}/{key} has the ETag {info.etag}")
+
+    def _data_of(self, bucket: str, sources: Sequence[tuple[str, int]]) -> tuple[Extent, ...]:
+        """Only current versions will do: the segments of others may be dying already."""
+        extents: list[Extent] = []
+        for key, sequence in sources:
+            info = self._catalog.find(bucket, key)
+            if not info or info.sequence != sequence:
+                raise ChangedError(f"{bucket}/{key} was replaced or deleted meanwhile")
+            extents += self._catalog.extents(sequence, 0, info.size)
+        if len(extents) > MAX_EXTENTS:
+            raise InvalidError(f"an object takes at most {MAX_EXTENTS} pieces")
+        self._keeper.check_reusable(extents)
+        return self._alive(extents)
+
+    def _alive(self, extents: Sequence[Extent]) -> tuple[Extent, ...]:
+        if any(map(self._catalog.segments.dead_span, {extent[0] for extent in extents})):
+            raise ChangedError("the upload's data was moved or given up meanwhile: try it again")
+        return tuple(extents)
+
+    async def _append(self, lease: bytes, offset: int, data: Buffer) -> tuple[Unprotected, ...]:
+        held = self._leases.renew(lease)
+        extents, chunk = held.extents, self._packer.chunk_bytes
+        starts = range(0, len(data), chunk)
+        if len(extents) + len(starts) >= MAX_EXTENTS:
+            raise InvalidError(f"an object takes at most {MAX_EXTENTS} pieces of {chunk} bytes")
+
+        async def write(start: int) -> tuple[Unprotected, ...]:
+            keep = partial(extents.__setitem__, offset + start)
+            part = memoryview(data)[start:][:chunk]
+            return await self._packer.write(Entry(part, spread=held.spread, on_stored=keep))
+
+        return by_neighbor(await tasks.gather(write, starts, 4))
+
+    def _uploaded(self, lease: bytes, size: int) -> tuple[Extent, ...]:
+        """The extents under `lease`, which must be exactly the object's first `size` bytes."""
+        extents = self._leases.renew(lease).extents if lease else {}
+        ordered, end = [], 0
+        while end in extents:
+            ordered.append(extents[end])
+            end += extents[end][2]
+        if end != size or len(ordered) != len(extents):
+            raise InvalidError(f"the upload should have {size} bytes, and {end} arrived in order")
+        return self._alive(ordered)

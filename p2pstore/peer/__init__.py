@@ -1,1 +1,0 @@
-"""One daemon: its home, its wiring and its request dispatch."""
