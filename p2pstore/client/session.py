@@ -10,7 +10,6 @@ import trio
 
 from p2pstore.errors import P2PStoreError, ProtocolError, UnreachableError
 from p2pstore.runtime import tasks
-from p2pstore.runtime.host.threads import Threads
 from p2pstore.runtime.seam import Buffer, Stream
 from p2pstore.wire.messages.objects import LEASE_SECONDS, KeepLease, Unprotected
 from p2pstore.wire.request import R, Request
@@ -79,7 +78,6 @@ class Session(Channel):
     ) -> None:
         self._open = dial
         self.warn = warn
-        self.threads = Threads()
         self._home = home
         self._nursery = nursery
         self._caller: Caller | None = None

@@ -1,1 +1,1 @@
-"""TODO"""
+"""One running peer: its assembly, the routing of its requests, and its status."""

@@ -23,6 +23,7 @@ from p2pstore.home.home import RESERVED_FILE, RETIRED_FILE, Boot, Home, member_l
 from p2pstore.home.invitation import Credentials, Invitation
 from p2pstore.home.listening import DEFAULT_LISTEN
 from p2pstore.home.settings import Settings
+from p2pstore.membership import join as joining
 from p2pstore.membership.restore import from_network
 from p2pstore.mesh.agreements.terms import DEFAULT_MAX_NEIGHBORS, make_terms
 from p2pstore.mesh.gossip.protocol import Gossip
@@ -82,7 +83,7 @@ async def join(
         async with open_daemon(path, joining=True) as peer:
             try:
                 wanted = None if neighbors is None else tuple(neighbors)
-                return await peer.mesh.join(invitation.address, wanted)
+                return await joining.join(peer.mesh, invitation.address, wanted)
             finally:
                 if peer.mesh.agreements.all:  # Others may now count on this peer.
                     undo.clear()

@@ -11,7 +11,7 @@ from cryptography import x509
 
 from p2pstore.disks import halves, marker
 from p2pstore.disks.files.place import FolderPlace, in_use, sole_writer
-from p2pstore.disks.interface import IN_USE
+from p2pstore.disks.interface import InUse
 from p2pstore.disks.marker import Marker
 from p2pstore.disks.remote.service import MemberService
 from p2pstore.errors import CorruptError, NotFoundError, RefusedError
@@ -121,7 +121,7 @@ async def open_member(
         resources.callback(place.close)
         service = MemberService(place, identity, runtime.random_bytes, keep_post)
         service.add_routes(routes := Routes())
-        if await service.look() == IN_USE:
+        if isinstance(await service.look(), InUse):
             raise in_use(root)
         async with tasks.background() as nursery:
             nursery.start_soon(

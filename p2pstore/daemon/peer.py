@@ -6,8 +6,8 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
-from p2pstore.daemon.assembly import Assembly, assemble
+from p2pstore.cluster.api import Cluster
+from p2pstore.daemon.assembly import Assembly, Lasting, assemble
 from p2pstore.daemon.rollcall import Roll, call_roll
 from p2pstore.daemon.routing.switchboard import Switchboard
 from p2pstore.errors import FencedError, RetiredError
@@ -35,7 +35,7 @@ _FAREWELL_SECONDS = 2.0
 
 
 class Peer:
-    _parts: Assembly
+    parts: Assembly
 
     def __init__(
         self, runtime: Runtime, network: Network, home: Home, port: int, roll: Roll
@@ -45,9 +45,11 @@ class Peer:
         self._runtime = runtime
         self._network = network
         self._home = home
-        self._port = port
         self._roll = roll
         self._splitting = Splitting(runtime, network)
+        self._lasting = Lasting(
+            runtime, network, port, self.traffic, self.switchboard, self._splitting
+        )
         self._interrupted = tasks.Bell()
         self._retired = trio.Event()
         self._followed = trio.Event()
@@ -56,21 +58,21 @@ class Peer:
 
     @property
     def mesh(self) -> Mesh:
-        return self._parts.mesh
+        return self.parts.mesh
 
     @property
     def cluster(self) -> Cluster:
-        return self._parts.cluster
+        return self.parts.cluster
 
     @property
     def store(self) -> Store:
-        return self._parts.store
+        return self.parts.store
 
     async def retirement(self) -> None:
         """Returns once the peer has left the network, and raises if it was put out of it."""
         await self._retired.wait()
         self._check_latest()
-        if not self._parts.leaver.is_done:
+        if not self.parts.leaver.is_done:
             raise RetiredError(f"{self.mesh.directory.ousted}: this daemon has stopped for good")
         with trio.move_on_after(_FAREWELL_SECONDS):
             await self._followed.wait()
@@ -80,8 +82,8 @@ class Peer:
         if self.switchboard.directory:
             peer, _ = split_name(name)
             self.mesh.links.forgive(peer)
-            self.cluster.reconciler.wake(peer)
-            self.cluster.guests.wake(peer)
+            self.cluster.folding.wake(peer)
+            self.store.guests.wake(peer)
 
     async def run(self, joining: bool, task_status: trio.TaskStatus[None]) -> None:
         """Calls wait while there are no parts to answer them."""
@@ -90,19 +92,11 @@ class Peer:
             await hold.enter_async_context(self.switchboard.holding_all())
             while not self._retired.is_set():
                 home = await decision.finish(self._runtime, self._network, self._home)
-                async with assemble(
-                    self._runtime,
-                    self._network,
-                    home,
-                    self._port,
-                    self._roll,
-                    self.traffic,
-                    self.switchboard,
-                ) as self._parts:
+                async with assemble(self._lasting, home, self._roll) as self.parts:
                     self.store.take_back(transfers)
-                    await self._splitting.tidy(self._parts)
+                    await self._splitting.tidy(self.parts)
                     await hold.aclose()
-                    self.mesh.directory.on_ousted = self._interrupted.ring
+                    self.mesh.directory.must_stop.connect(self._interrupted.ring)
                     with trio.move_on_after(0 if joining else _GREETING_SECONDS):
                         await self.mesh.gossip.greet()
                     if not (started or self.mesh.directory.ousted):
@@ -134,17 +128,17 @@ class Peer:
         directory = self.mesh.directory
         async with tasks.background() as nursery:
             if not (joining or directory.ousted):
-                nursery.start_soon(self._parts.run)
+                nursery.start_soon(self.parts.workers.run)
             while not directory.ousted:
-                if self._splitting.is_due and await self._splitting.prepare(self._parts):
+                if self._splitting.is_due and await self._splitting.prepare(self.parts):
                     break
                 await self._interrupted.wait(float("inf"))
             await hold.enter_async_context(self.switchboard.holding_all())
         if not directory.ousted:
-            await self._splitting.commit(self._parts)
+            await self._splitting.commit(self.parts)
 
     async def _split(self, request: Split, _: Incoming) -> Done:
-        await self._splitting.begin(self._parts, request)
+        await self._splitting.begin(self.parts, request)
         self._interrupted.ring()
         return Done()
 
@@ -152,11 +146,11 @@ class Peer:
         if request.operation == "split":
             return self._splitting.outstanding()
         if request.operation == "evict":
-            return self._parts.evictor.outstanding(request.peer)
-        if self._retired.is_set() and self._parts.leaver.is_done:
+            return self.parts.evictor.outstanding(request.peer)
+        if self._retired.is_set() and self.parts.leaver.is_done:
             self._followed.set()
             return Outstanding(())
-        return self._parts.leaver.outstanding()
+        return self.parts.leaver.outstanding()
 
 
 @asynccontextmanager

@@ -34,6 +34,8 @@ class Roll(NamedTuple):
 
     epoch: int = 0
     behind: bool = False
+    restored: bool = False
+    """Whether this is the first start since a restore made the home."""
 
 
 async def call_roll(runtime: Runtime, network: Network, home: Home) -> Roll:
@@ -81,7 +83,8 @@ async def call_roll(runtime: Runtime, network: Network, home: Home) -> Roll:
     if behind := heard > boot.epoch:
         log.warning("this home is older than the peer's last start: catching up from the neighbors")
     leap = _LEAP_EPOCHS + runtime.random_bytes(1)[0] % 16 if asked and not answered else 0
-    return Roll(max(heard, boot.epoch) + leap, behind)
+    restored = me in records and records[me].incarnation < home.charter.incarnation
+    return Roll(max(heard, boot.epoch) + leap, behind, restored)
 
 
 def _stored(runtime: Runtime, home: Home) -> tuple[dict[str, PeerRecord], set[str]]:

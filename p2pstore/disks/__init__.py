@@ -1,1 +1,1 @@
-"""TODO"""
+"""Shard storage on one failure domain."""

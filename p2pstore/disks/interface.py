@@ -19,8 +19,6 @@ from p2pstore.runtime.seam import Buffer, Stamp
 ROWS_PER_FOLDER = 4096
 RESERVE_BYTES = 96 * 1024 * 1024
 """What a put must leave free. A small disk scales it down to a quarter of its size."""
-IN_USE = "in use by another daemon or member process"
-"""What a place says in place of a marker, if another process has locked it."""
 
 Stamps: TypeAlias = tuple[Stamp | None, Stamp | None]
 """Of the current file and the staged one."""
@@ -30,6 +28,13 @@ class MemberError(P2PStoreError):
     """The member is missing, hung or failing, or the shard is bad."""
 
     code = "member"
+
+
+class InUse(str):
+    """Why a place shows no marker: another process has locked it. Callers test for this type."""
+
+
+IN_USE = InUse("in use by another daemon or member process")
 
 
 class FullError(MemberError):

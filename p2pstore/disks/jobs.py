@@ -4,7 +4,7 @@ import errno
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
 from functools import partial
-from typing import Any, Generic
+from typing import Any, Generic, TypeAlias
 
 import trio
 
@@ -18,18 +18,22 @@ WRITE_SECONDS = 60.0
 _JOBS_AT_ONCE = 8
 _POLL_SECONDS = 0.01
 
+OnError: TypeAlias = Callable[[OSError], None]
+
 
 class Job(Generic[T]):
     """Blocking work on one disk. Await it, or give it to `attempt_all` with others."""
 
     _result: T
 
-    def __init__(self, queue: "JobQueue", work: Callable[[], T], seconds: float) -> None:
+    def __init__(
+        self, queue: "JobQueue", work: Callable[[], T], seconds: float, on_error: OnError | None
+    ) -> None:
         self.queue = queue
         self.seconds = seconds
         self.deadline = 0.0
         self.started = self.finished = self.abandoned = False
-        self.on_error: Callable[[OSError], None] | None = None
+        self._on_error = on_error
         self._work: Callable[[], T] | None = work
         self._error: BaseException | None = None
 
@@ -57,8 +61,8 @@ class Job(Generic[T]):
             raise self._interrupted(shortage.exhausted(error)) from error
         if isinstance(error, OSError):
             self.queue.on_error(error)
-            if self.on_error:
-                self.on_error(error)
+            if self._on_error:
+                self._on_error(error)
             kind = FullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else MemberError
             raise kind(error.strerror or str(error)) from error
         if isinstance(error, P2PStoreError):
@@ -84,7 +88,7 @@ class JobQueue:
     that were written after it was given up.
     """
 
-    def __init__(self, pool: Pool, on_error: Callable[[OSError], None] = lambda _: None) -> None:
+    def __init__(self, pool: Pool, on_error: OnError = lambda _: None) -> None:
         self.pool = pool
         self.on_error = on_error
         self.interruptions = 0
@@ -96,8 +100,8 @@ class JobQueue:
         self.habits: defaultdict[float, Habit] = defaultdict(Habit)
         """By time limit, which tells reads from writes."""
 
-    def job(self, work: Callable[[], T], seconds: float) -> Job[T]:
-        return Job(self, work, seconds)
+    def job(self, work: Callable[[], T], seconds: float, on_error: OnError | None = None) -> Job[T]:
+        return Job(self, work, seconds, on_error)
 
     def admit(self, job: Job[Any], now: float) -> bool:
         """Whether the job may start at once. If so, it must."""

@@ -2,16 +2,17 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from p2pstore.disks.interface import IN_USE, Member, MemberError, Place
+from p2pstore.disks.interface import InUse, Member, MemberError, Place
 from p2pstore.disks.marker import Marker
 from p2pstore.errors import ExhaustedError, InvalidError, P2PStoreError, RefusedError
 from p2pstore.model.lineage import Division
 from p2pstore.runtime import tasks
-from p2pstore.wire.messages.control import MemberStatus
+from p2pstore.runtime.signals import Signal
+from p2pstore.wire.messages.control import Condition, MemberStatus
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ class Roster:
         """The members that were adopted empty, so that what they lack proves nothing yet."""
         self.shortage = ""
         """What a process lacked when the markers were last read, if that kept it from any."""
-        self.on_arrival: list[Callable[[], None]] = []
+        self.arrived: Signal[[]] = Signal()
         self._cluster = cluster
         self._divisions = divisions
         self._found: dict[int, _Found] = {}
@@ -73,6 +74,14 @@ class Roster:
 
         return tuple(map(status, range(len(self.places))))
 
+    def condition(self, index: int) -> Condition:
+        """Return a member's state as other peers are told it, with no path or reason."""
+        if index not in self._found:
+            return "missing"
+        if self._found[index].place.trouble or index in self._failing:
+            return "unwritable"
+        return "rebuilding" if index in self.filling else "ok"
+
     def note_write(self, index: int, error: MemberError | None) -> None:
         """A member can be there and yet take no writes: it is full, or has turned read-only."""
         if error is None:
@@ -87,7 +96,7 @@ class Roster:
         round_number, places = self._rounds, list(self.places)
         answers = await tasks.gather(self._identify, places)
         # If disks have changed places, one of these places may only now have let go of it.
-        for position in (i for i, answer in enumerate(answers) if answer == IN_USE):
+        for position in (i for i, answer in enumerate(answers) if isinstance(answer, InUse)):
             answers[position] = await self._identify(places[position])
         if round_number < self._latest:
             return
@@ -159,8 +168,7 @@ class Roster:
             self._failing.pop(index, None)
             self._found[index] = found
             self.arrivals += 1
-            for watcher in self.on_arrival:
-                watcher()
+            self.arrived.emit()
 
     async def _identify(self, place: Place) -> _Found | str | ExhaustedError:
         try:

@@ -15,9 +15,8 @@ from p2pstore.home.home import Boot, Charter
 from p2pstore.home.places import Places
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.runtime import tasks
-from p2pstore.runtime.cell import Cell
 from p2pstore.runtime.seam import Runtime
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.workers import Duty, Worker, Workers
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +43,9 @@ class Copier:
         charter: Charter,
         places: Places,
         directory: Directory,
-        ledger: Cell,
+        ledger: bytes,
         boot: Callable[[], Boot],
+        workers: Workers,
     ) -> None:
         self.problem = ""
         """Why no member has the present copy, if none has."""
@@ -53,9 +53,12 @@ class Copier:
         self._charter = charter
         self._places = places
         self._directory = directory
-        self._ledger = ledger.load()
+        self._ledger = ledger
         self._boot = boot
-        self._chore = Chore(_CHECK_SECONDS)
+        self.worker = workers.watch(
+            Worker("copying the home to the members", Duty.WATCH, self._update, _CHECK_SECONDS)
+        )
+        self._running = False
         self._holders: dict[int, _Holder] = {}
         self._serial = 0
         self._sealed = b""
@@ -63,32 +66,30 @@ class Copier:
         self._gossip = -1
         self._gossip_due = 0.0
         self._packed_directory = b""
-        ledger.after_store = self._on_ledger
-        directory.on_departure.append(self._on_news)
-        directory.lineage.watchers.append(lambda _: self._on_news())
-        directory.on_moved.append(lambda _: self._chore.wake())
-        places.roster.on_arrival.append(self._chore.wake)
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         """It has started once the members know of this start."""
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._chore.run, self._update, "copying the home to the members")
+            nursery.start_soon(self.worker.run)
+            self._running = True
             await self.flush()
             task_status.started()
 
     async def flush(self) -> None:
         """Returns when the members have the present copy, or one is too slow to wait for."""
         with trio.move_on_after(_WAIT_SECONDS):
-            await self._chore.complete_pass()
+            await self.worker.complete_pass()
 
-    async def _on_ledger(self, content: bytes) -> None:
-        """An agreement is on the members before anything is folded under it."""
+    async def mirror_ledger(self, content: bytes) -> None:
+        """Put a new ledger on the members, before anything can be folded under it."""
         self._ledger = content
-        await self.flush()
+        if self._running:
+            await self.flush()
 
-    def _on_news(self) -> None:
+    def renew_soon(self) -> None:
+        """Make a new copy at once, for news that cannot wait as other gossip does."""
         self._essentials = None
-        self._chore.wake()
+        self.worker.wake()
 
     async def _update(self) -> None:
         roster = self._places.roster

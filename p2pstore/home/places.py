@@ -9,7 +9,7 @@ from pathlib import Path
 import trio
 
 from p2pstore.disks.files.place import FolderPlace, in_use
-from p2pstore.disks.interface import IN_USE, MemberError, Place
+from p2pstore.disks.interface import InUse, MemberError, Place
 from p2pstore.disks.marker import Marker
 from p2pstore.disks.remote.client import SCHEME, RemotePlace
 from p2pstore.disks.roster import Roster
@@ -42,7 +42,7 @@ class Places:
 
         async def claim(place: Place) -> None:
             with suppress(MemberError):
-                if await place.identify() == IN_USE:
+                if isinstance(await place.identify(), InUse):
                     raise in_use(place.name)
 
         await tasks.gather(claim, [p for p in self.roster.places if isinstance(p, FolderPlace)])

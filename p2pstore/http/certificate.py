@@ -11,6 +11,7 @@ import trio
 from cryptography import x509
 
 from p2pstore.errors import InvalidError
+from p2pstore.runtime.host.threads import in_thread
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class Certificate:
                     await anext(hangups)
                     self._loaded, refusal = [], ""
                 try:
-                    if await trio.to_thread.run_sync(self._renew, abandon_on_cancel=True):
+                    if await in_thread(self._renew):
                         log.info("loaded the TLS certificate in %s", self._certificate)
                     refusal = ""
                 except InvalidError as error:

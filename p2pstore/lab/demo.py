@@ -11,14 +11,13 @@ from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 
-import trio
-
 from p2pstore.client.asynchronous import AsyncClient, connect
 from p2pstore.errors import CorruptError, InvalidError
 from p2pstore.lab.blueprint import Blueprint
 from p2pstore.lab.local import LocalNetwork, temporary_network
 from p2pstore.lab.topology import load_topology
 from p2pstore.runtime import tasks
+from p2pstore.runtime.host.threads import in_thread
 from p2pstore.runtime.seam import Buffer
 from p2pstore.wire.messages.control import Status
 from p2pstore.wire.messages.objects import Explanation
@@ -147,7 +146,7 @@ class _Demo:
         samples = []
         for number, path, peer in zip(range(count), cycle(files), cycle(self._clients)):
             with path.open("rb") as file:
-                digest = await trio.to_thread.run_sync(hashlib.file_digest, file, "sha256")
+                digest = await in_thread(partial(hashlib.file_digest, file, "sha256"))
                 samples.append(Sample(path, peer, str(number), file.tell(), digest.hexdigest()))
         await tasks.gather(lambda s: self._reader(s).put_file(s.address, s.path), samples, _AT_ONCE)
         self._report(Stored(samples, sum(s.usage.shard_bytes for s in await self._statuses())))

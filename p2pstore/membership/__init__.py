@@ -1,1 +1,1 @@
-"""TODO"""
+"""Changes to who is in the network, each in a module that names its phases."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.errors import RefusedError, UnreachableError, UnrecoverableError
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.objects.store import Store
@@ -47,13 +47,16 @@ class Dependents:
     async def _vet(self, cluster: str) -> Vetted:
         name, needed = self._directory.own.name, 0
         for kept in list(self._store.kept.values()):
-            await kept.keeper.refresh()
-            index, stranded = kept.parts.catalog.segments, await kept.hosts.segments_in({cluster})
+            await kept.catch_up.refresh()
+            index, stranded = (
+                kept.namespace.catalog.segments,
+                await kept.hosts.segments_in({cluster}),
+            )
             try:
                 if self._cluster.margin() < 0:
-                    await kept.parts.salvage.check()
+                    await kept.namespace.assessor.check()
                 elif stranded:
-                    await kept.parts.salvage.check(stranded)
+                    await kept.namespace.assessor.check(stranded)
             except UnrecoverableError as error:
                 raise UnrecoverableError(f"{name} says: {error}") from error
             for number in stranded:
@@ -61,8 +64,8 @@ class Dependents:
                 needed += sum(
                     p.size for p in pieces[: 1 if pieces and index.note(number).spread else None]
                 )
-        if needed and needed > (room := await self._cluster.room()):
+        if needed and needed > (room := await self._cluster.writer.room()):
             raise RefusedError(
                 f"{name} has room for {room} of the {needed} bytes that it would have to take back"
             )
-        return Vetted(tuple(self._cluster.index.owners(cluster)))
+        return Vetted(tuple(self._cluster.inventory.owners(cluster)))

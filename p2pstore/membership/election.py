@@ -8,23 +8,18 @@ from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 
 from p2pstore.errors import P2PStoreError, RefusedError, UnreachableError
-from p2pstore.mesh.agreements.book import Agreements
-from p2pstore.mesh.gossip.directory import Directory
-from p2pstore.mesh.gossip.protocol import Gossip
+from p2pstore.mesh.mesh import Mesh
 from p2pstore.runtime import tasks
 from p2pstore.wire.messages.mesh import Claim, Departure, Renounce, Vote
-from p2pstore.wire.transport.links import Links
 from p2pstore.wire.transport.server import Routes
 
 
 class Election:
-    def __init__(
-        self, directory: Directory, agreements: Agreements, links: Links, gossip: Gossip
-    ) -> None:
-        self._directory = directory
-        self._agreements = agreements
-        self._links = links
-        self._gossip = gossip
+    def __init__(self, mesh: Mesh) -> None:
+        self._directory = mesh.directory
+        self._agreements = mesh.agreements
+        self._links = mesh.links
+        self._gossip = mesh.gossip
         self._standing: tasks.Locks[str] = tasks.Locks()
 
     def add_routes(self, routes: Routes) -> None:

@@ -1,14 +1,23 @@
 """Evicting a peer that is gone for good. Only an operator starts this: silence never does.
 
-Once the eviction is signed, the heir decodes and copies the data and declares the originals dead,
-and each neighbor then refolds the rows that held them.
+| Phase | Until | Done by |
+|---|---|---|
+| checking | It is silent, and all that needs it can be decoded | `dependents` |
+| electing | Most neighbors have promised, and the departure is signed | `election` |
+| copying | The heir has written its data anew | `objects.reclaim.evacuator` |
+| refolding | Its neighbors have rebuilt their parity without it | `cluster.folding.retirer` |
+
+The signed departure is the one durable step. Before it, a failure changes nothing. After it, every
+peer works out the phase from gossip, and goes on after any crash.
 """
 
 import logging
+from enum import StrEnum, auto
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError, UnrecoverableError
 from p2pstore.membership.dependents import Dependents
+from p2pstore.membership.election import Election
 from p2pstore.membership.give_up import summarize
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.model import codec
@@ -22,8 +31,20 @@ log = logging.getLogger(__name__)
 _NAMED_OBJECTS = 100
 
 
+class Phase(StrEnum):
+    CHECKING = auto()
+    ELECTING = auto()
+    COPYING = auto()
+    REFOLDING = auto()
+
+
 class Evictor:
-    def __init__(self, mesh: Mesh, cluster: Cluster, store: Store, dependents: Dependents) -> None:
+    def __init__(
+        self, mesh: Mesh, election: Election, cluster: Cluster, store: Store, dependents: Dependents
+    ) -> None:
+        self._election = election
+        self._unsigned: dict[str, Phase] = {}
+        """The peers that a command is about to evict."""
         self._mesh = mesh
         self._directory = mesh.directory
         self._departures = mesh.directory.departures
@@ -34,21 +55,32 @@ class Evictor:
     def add_routes(self, control: Routes) -> None:
         control.add(Evict, self._on_evict)
 
+    def phases(self) -> dict[str, Phase]:
+        """Return the phase of each eviction that is not over, by the id of its peer."""
+        signed = {d.peer: self._signed_phase(d.peer) for d in self._departures if d.final}
+        return {peer: phase for peer, phase in (self._unsigned | signed).items() if phase}
+
+    def _signed_phase(self, peer: str) -> Phase | None:
+        if not self._departures.is_vacated(peer):
+            return Phase.COPYING
+        return Phase.REFOLDING if self._directory.linked(peer) else None
+
     def outstanding(self, name: str) -> Outstanding:
+        """Return what is left of a signed eviction, for the command that follows it."""
         directory, peer = self._directory, self._directory.find(name)
         if not self._departures.is_final(peer):
             raise InvalidError(f"{name} has not been evicted")
         evacuators = [kept.evacuator for kept in self._store.kept.values()]
         segments, waiting = sum(e.left for e in evacuators), directory.linked(peer)
         work = []
-        if segments or not self._departures.is_vacated(peer):
+        if segments or self._signed_phase(peer) is Phase.COPYING:
             work.append(f"the data of {name} is being decoded and copied")
-            work += dict.fromkeys(e.chore.problem for e in evacuators if e.chore.problem)
+            work += dict.fromkeys(e.worker.problem for e in evacuators if e.worker.problem)
         elif waiting:
             work.append(f"{', '.join(sorted(map(directory.name, waiting)))} have yet to refold")
-            work += filter(None, [self._cluster.reconciler.retiring.problem])
+            work += filter(None, [self._cluster.folding.unfolding_problem])
         return Outstanding(
-            tuple(work), segments + self._cluster.index.piece_count(peer) + len(waiting)
+            tuple(work), segments + self._cluster.inventory.piece_count(peer) + len(waiting)
         )
 
     async def _on_evict(self, request: Evict, _: Incoming) -> Succession:
@@ -56,21 +88,34 @@ class Evictor:
         peers = list(dict.fromkeys(map(directory.find, request.peers)))
         if directory.me in peers:
             raise InvalidError("a peer cannot evict itself: run `leave`")
-        if pending := [peer for peer in peers if not self._departures.is_final(peer)]:
-            await self._check(pending, request.give_up)
-        notes = tuple([await self._staleness(p) for p in pending if p not in self._departures])
-        for peer in pending:
-            async with self._mesh.election.held(peer, directory.me, lost=peers) as departure:
-                directory.learn(codec.replace(departure, final=True))
-                await directory.save()
-            log.info("%s is evicted", directory.name(peer))
-            await self._mesh.gossip.publish(peer, [departure.heir, *directory.linked(peer)])
+        pending = [peer for peer in peers if not self._departures.is_final(peer)]
+        try:
+            self._unsigned |= dict.fromkeys(pending, Phase.CHECKING)
+            if pending:
+                await self._check(pending, request.give_up)
+            notes = tuple([await self._staleness(p) for p in pending if p not in self._departures])
+            for peer in pending:
+                self._unsigned[peer] = Phase.ELECTING
+                await self._sign(peer, peers)
+        finally:
+            for peer in pending:
+                self._unsigned.pop(peer, None)
         heir = directory.name(self._departures.keeper(peers[0]))
         done = await self._give_up(heir) if request.give_up else Succession(heir)
         return codec.replace(done, notes=notes)
 
+    async def _sign(self, peer: str, lost: list[str]) -> None:
+        """Make this peer the heir, durably, and tell those concerned. The `lost` have no vote."""
+        directory = self._directory
+        async with self._election.held(peer, directory.me, lost=lost) as departure:
+            directory.learn(codec.replace(departure, final=True))
+            await directory.save()
+        assert self._departures.is_final(peer)
+        log.info("%s is evicted", directory.name(peer))
+        await self._mesh.gossip.publish(peer, [departure.heir, *directory.linked(peer)])
+
     async def _staleness(self, peer: str) -> str:
-        indexer = self._store.parts(peer).indexer
+        indexer = self._store.namespace(peer).indexer
         await indexer.collect_labels(skip=peer)
         return indexer.staleness()
 
@@ -112,7 +157,7 @@ class Evictor:
         await tasks.gather(catch_up, sorted(around))
         if directory.me in self._departures:
             raise RefusedError(f"{directory.own.name} is leaving: run `evict` on another peer")
-        room = await self._cluster.room()
+        room = await self._cluster.writer.room()
         if give_up and silent:
             raise RefusedError(
                 f"nothing is given up while {', '.join(sorted(silent))} may have part of it: bring "
@@ -140,8 +185,8 @@ class Evictor:
             keepers |= dict.fromkeys(await self._dependents.ask_all(peer))
         for keeper in keepers:
             for owner in self._departures.kept_by(keeper):
-                parts = self._store.parts(owner)
-                await parts.indexer.collect_labels(skip=keeper)
-                await parts.salvage.check()
-                needed += parts.catalog.live_bytes() if keeper in peers else 0
+                namespace = self._store.namespace(owner)
+                await namespace.indexer.collect_labels(skip=keeper)
+                await namespace.assessor.check()
+                needed += namespace.catalog.live_bytes() if keeper in peers else 0
         return needed

@@ -5,7 +5,7 @@ from itertools import islice
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.errors import InvalidError, RefusedError
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.model import codec
@@ -53,9 +53,8 @@ class LossAdmin:
     async def _on_give_up(self, request: GiveUp, _: Incoming) -> Losses:
         directory, cluster = self._directory, self._cluster
         async with self._giving_up:
-            await cluster.check_members()
-            for courier in list(cluster.reconciler.couriers.values()):
-                await courier.chore.complete_pass()
+            await cluster.upkeep.check_members()
+            await cluster.folding.visit_neighbors()
             await self._store.open_all()
             found = [(kept, await kept.assess()) for kept in list(self._store.kept.values())]
             losses = summarize([loss for _, loss in found])
@@ -67,7 +66,7 @@ class LossAdmin:
                 )
             for kept, loss in found if request.confirm else ():
                 await kept.give_up(loss)
-        keepers = set(map(directory.departures.keeper, cluster.index.lost.segments()))
+        keepers = set(map(directory.departures.keeper, cluster.inventory.lost_segments()))
         others = sorted(map(directory.name, keepers - {directory.me}))
         return codec.replace(losses, elsewhere=tuple(others))
 
@@ -78,9 +77,11 @@ class LossAdmin:
         with trio.move_on_after(_FORECAST_SECONDS) as patience:
             for owner in self._directory.departures.kept_by(request.peer):
                 losses.append(loss := Loss())
-                parts = self._store.parts(owner)
-                await parts.salvage.assess(loss, None, skip=request.peer)
-                notes |= dict.fromkeys((*parts.indexer.warnings(), parts.indexer.staleness()))
+                namespace = self._store.namespace(owner)
+                await namespace.assessor.assess(loss, None, skip=request.peer)
+                notes |= dict.fromkeys(
+                    (*namespace.indexer.warnings(), namespace.indexer.staleness())
+                )
         if patience.cancelled_caught:
             notes["only the newest writes were checked: once it serves, `give-up` checks all"] = (
                 None

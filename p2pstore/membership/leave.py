@@ -1,25 +1,34 @@
 """Leaving the network, and being the heir of a peer that does.
 
-The namespaces change hands in one durable step. Everything after it follows from that record, so
-it goes on after any crash: the heir copies the data and declares the originals dead, this cluster
-unfolds and drops them, and it lets go of each neighbor once that has found others.
+| Phase | Until | Done by |
+|---|---|---|
+| checking | No object needs this cluster to be read, and an heir has room | `dependents` |
+| handing over | The heir is elected, and the departure is stored | `election` |
+| emptying | Every piece is copied elsewhere, unfolded and dropped | `objects.reclaim.evacuator` |
+| unlinking | Each neighbor has found other help, and let go | `mesh.agreements.reviewer` |
+| saying farewell | Another peer has stored the final departure | This module |
+
+The stored departure is the one durable step. The later phases follow from it, and so go on after
+any crash.
 """
 
 import logging
-import math
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, suppress
+from enum import StrEnum, auto
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
-from p2pstore.daemon.routing.switchboard import Switchboard
+from p2pstore.cluster.api import Cluster
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError, UnreachableError
 from p2pstore.membership.dependents import Dependents
+from p2pstore.membership.election import Election
+from p2pstore.mesh.agreements.reviewer import Reviewer
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.model import codec
 from p2pstore.objects.store import Store
 from p2pstore.runtime import tasks
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.workers import Duty, Worker, Workers
 from p2pstore.wire.messages.cluster import GetHealth
 from p2pstore.wire.messages.control import Leave, Outstanding, Succession
 from p2pstore.wire.messages.mesh import Departure, Exchange
@@ -34,66 +43,83 @@ _CANDIDATES = 32
 _MAX_EXTENTS = 100_000
 
 
+class Phase(StrEnum):
+    CHECKING = auto()
+    HANDING_OVER = "handing over"
+    EMPTYING = auto()
+    UNLINKING = auto()
+    FAREWELL = "saying farewell"
+
+
 class Leaver:
+    """`hold_requests` keeps clients' requests about objects waiting, for the length of a block."""
+
     def __init__(
         self,
         mesh: Mesh,
+        reviewer: Reviewer,
+        election: Election,
         cluster: Cluster,
         store: Store,
         dependents: Dependents,
-        switchboard: Switchboard,
+        hold_requests: Callable[[], AbstractAsyncContextManager[None]],
+        workers: Workers,
     ) -> None:
+        self.worker = workers.add(Worker("leaving", Duty.WATCH, self._advance, rest=_POLL_SECONDS))
         self._mesh = mesh
         self._directory = mesh.directory
+        self._reviewer = reviewer
+        self._election = election
         self._cluster = cluster
         self._store = store
         self._dependents = dependents
-        self._switchboard = switchboard
+        self._hold_requests = hold_requests
         self._deciding = trio.Lock()
-        self._chore = Chore(math.inf, rest=_POLL_SECONDS)
-        mesh.directory.on_departure.append(self._chore.wake)
+        self._has_heir = False
 
     def add_routes(self, routes: Routes, control: Routes) -> None:
         routes.add(Bequeath, self._on_bequeath)
         control.add(Leave, self._on_leave)
-
-    async def run(self) -> None:
-        await self._chore.run(self._advance, "leaving")
 
     @property
     def _departure(self) -> Departure | None:
         return self._directory.departures.get(self._directory.me)
 
     @property
-    def is_leaving(self) -> bool:
-        return self._deciding.locked() or self._departure is not None
+    def phase(self) -> Phase | None:
+        """None unless this peer is leaving."""
+        if departure := self._departure:
+            if not departure.emptied:
+                return Phase.EMPTYING
+            return Phase.UNLINKING if self._mesh.agreements.all else Phase.FAREWELL
+        if self._deciding.locked():
+            return Phase.HANDING_OVER if self._has_heir else Phase.CHECKING
+        return None
 
     @property
     def is_done(self) -> bool:
-        """Whether it has left by its own choice, with nothing unfinished."""
-        departure = self._departure
-        return bool(departure and departure.emptied and not self._mesh.agreements.all)
+        """Whether it has left by its own choice, with no piece and no agreement left."""
+        return self.phase is Phase.FAREWELL
 
     def outstanding(self) -> Outstanding:
         if not self._departure:
             raise InvalidError(f"{self._directory.own.name} is not leaving")
-        index, name = self._cluster.index, self._directory.name
+        inventory, name = self._cluster.inventory, self._directory.name
         neighbors = [agreement.peer for agreement in self._mesh.agreements.all]
-        left = sum(index.piece_count(cluster) for cluster in (self._directory.me, *neighbors))
-        if pieces := index.piece_count():
+        left = sum(inventory.piece_count(cluster) for cluster in (self._directory.me, *neighbors))
+        if pieces := inventory.piece_count():
             work = f"{pieces} pieces have yet to be copied by their keepers, and unfolded"
         elif neighbors:
             work = f"{', '.join(sorted(map(name, neighbors)))} have yet to unlink"
         else:
             work = "the network has yet to be told"
-        reconciler = self._cluster.reconciler
-        chores = (
-            self._chore,
-            self._cluster.guests.chore,
-            reconciler.retiring,
-            self._mesh.reviewer.chore,
+        problems = (
+            self.worker.problem,
+            self._store.guests.worker.problem,
+            self._cluster.folding.unfolding_problem,
+            self._reviewer.worker.problem,
         )
-        reasons = dict.fromkeys(chore.problem for chore in chores if chore.problem)
+        reasons = dict.fromkeys(filter(None, problems))
         return Outstanding((work, *reasons), left + len(neighbors) + 1)
 
     async def _on_leave(self, request: Leave, _: Incoming) -> Succession:
@@ -102,14 +128,18 @@ class Leaver:
             if not self._departure:
                 await self._check()
                 heir = await self._choose(request.heir)
-                async with self._mesh.election.held(directory.me, heir) as departure:
-                    await self._hand_over(departure)
+                try:
+                    self._has_heir = True
+                    async with self._election.held(directory.me, heir) as departure:
+                        await self._hand_over(departure)
+                finally:
+                    self._has_heir = False
         return Succession(directory.name(directory.departures.keeper(directory.me)))
 
     async def _check(self) -> None:
         """Refuse if any object, of any peer, needs this cluster in order to be read."""
         directory, name = self._directory, self._directory.name
-        keepers = map(directory.departures.keeper, self._cluster.index.owners(directory.me))
+        keepers = map(directory.departures.keeper, self._cluster.inventory.owners(directory.me))
         concerned = {*keepers, *(a.peer for a in self._mesh.agreements.all)} - {directory.me}
 
         async def check(peer: str) -> None:
@@ -130,18 +160,18 @@ class Leaver:
         await tasks.gather(
             check, sorted(p for p in concerned if not directory.departures.is_final(p))
         )
-        await self._cluster.check_writable()
-        await self._dependents.ask_all(directory.me, self._cluster.index.owners(directory.me))
+        await self._cluster.writer.check_writable()
+        await self._dependents.ask_all(directory.me, self._cluster.inventory.owners(directory.me))
         for kept in list(self._store.kept.values()):
-            await kept.keeper.refresh()
+            await kept.catch_up.refresh()
             try:
-                await kept.parts.salvage.check()
+                await kept.namespace.assessor.check()
             except P2PStoreError as error:
                 raise RefusedError(f"the heir could not take everything over: {error}") from error
 
     async def _choose(self, wanted: str) -> str:
         """The neighbor with the most room, or failing those any peer that has enough."""
-        directory, needed = self._directory, self._cluster.index.usage().piece_bytes
+        directory, needed = self._directory, self._cluster.inventory.usage().piece_bytes
         neighbors = [agreement.peer for agreement in self._mesh.agreements.neighbors]
         others = [p for p in directory.successors() if directory.alive(p) and p not in neighbors]
         groups = [[directory.find(wanted)]] if wanted else [neighbors, others[:_CANDIDATES]]
@@ -169,7 +199,7 @@ class Leaver:
     async def _hand_over(self, departure: Departure) -> None:
         """No write is under way, so the heir finds every one that was acknowledged."""
         mesh, me = self._mesh, self._directory.me
-        async with self._switchboard.holding_objects(), self._store.paused():
+        async with self._hold_requests(), self._store.paused():
             await mesh.links.call(departure.heir, Bequeath(_fitting(self._store.transfers())))
             async with mesh.agreements.deciding():
                 await mesh.agreements.depart(departure)
@@ -178,20 +208,21 @@ class Leaver:
         await mesh.gossip.publish(me, self._directory.linked(me))
 
     async def _advance(self) -> None:
+        """Take the next step of the present phase. It polls until the peer stops."""
         departure, directory = self._departure, self._directory
         if not departure:
             return
-        self._chore.wake()
-        if not departure.emptied:
-            if self._cluster.is_empty:
+        self.worker.wake()
+        if self.phase is Phase.EMPTYING:
+            if self._cluster.inventory.is_empty:
                 directory.learn(codec.replace(departure, emptied=True))
             return
         await directory.save()
-        if not self._mesh.reviewer.withdrawing:
-            self._mesh.reviewer.withdrawing = True
-            self._mesh.reviewer.chore.wake()
-        if not self._mesh.agreements.all:
-            await self._cluster.discard_garbage()
+        if not self._reviewer.withdrawing:
+            self._reviewer.withdrawing = True
+            self._reviewer.worker.wake()
+        if self.phase is Phase.FAREWELL:
+            await self._cluster.upkeep.discard_garbage()
             await self._say_farewell(codec.replace(departure, final=True))
 
     async def _say_farewell(self, final: Departure) -> None:
@@ -213,8 +244,8 @@ class Leaver:
 
     async def _on_bequeath(self, request: Bequeath, _: Incoming) -> Room:
         directory, name = self._directory, self._directory.own.name
-        free = await self._cluster.room()
-        if self.is_leaving:
+        free = await self._cluster.writer.room()
+        if self.phase:
             raise RefusedError(f"{name} is leaving too")
         for agreement in self._mesh.agreements.active:
             if not directory.alive(agreement.peer):

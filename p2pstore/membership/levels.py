@@ -11,12 +11,13 @@ from typing import Any
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.code.layout import columns, cycles
 from p2pstore.code.layout.compatibility import CompatibleGraph, Group
 from p2pstore.code.layout.cycles import Cycle
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError, UnreachableError
 from p2pstore.mesh.agreements import ledger
+from p2pstore.mesh.agreements.reviewer import Reviewer
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.runtime import tasks
 from p2pstore.wire.messages.cluster import GetHealth
@@ -38,8 +39,13 @@ _PAGE_PEERS = 64
 
 
 class CycleChanger:
-    def __init__(self, mesh: Mesh, cluster: Cluster) -> None:
-        self.is_splitting: Callable[[], bool] = lambda: False
+    """`is_splitting` says whether a split is under way, during which no cycle may be joined."""
+
+    def __init__(
+        self, mesh: Mesh, reviewer: Reviewer, cluster: Cluster, is_splitting: Callable[[], bool]
+    ) -> None:
+        self._is_splitting = is_splitting
+        self._reviewer = reviewer
         self._mesh = mesh
         self._directory = mesh.directory
         self._agreements = mesh.agreements
@@ -95,7 +101,7 @@ class CycleChanger:
                 await self._mesh.links.probe(peer)
                 with suppress(RefusedError, InvalidError):  # It is closing, or over.
                     await self._mesh.negotiator.link(peer, resume=True)
-                    await self._mesh.reviewer.close(peer)
+                    await self._reviewer.close(peer)
                 return
             except UnreachableError as error:
                 errors.append(error)
@@ -104,19 +110,19 @@ class CycleChanger:
 
     def work(self) -> tuple[list[str], int]:
         """What this peer's cycles wait for, and how many pieces and steps that is."""
-        index, couriers = self._cluster.index, self._cluster.reconciler.couriers
+        inventory, folding = self._cluster.inventory, self._cluster.folding
         work, left, active = [], 0, self._agreements.active
         for agreement in (a for a in self._agreements.all if a.cycle):
-            name, courier = self._directory.name(agreement.peer), couriers.get(agreement.peer)
-            why = f" ({courier.chore.problem})" if courier and courier.chore.problem else ""
+            name, progress = self._directory.name(agreement.peer), folding.progress(agreement.peer)
+            why = progress.problem and f" ({progress.problem})"
             if agreement.takes is None:
                 work.append(f"{name} has not answered a proposal")
-            elif agreement not in active or agreement in self._mesh.reviewer.broken():
+            elif agreement not in active or agreement in self._reviewer.broken():
                 work.append(f"the cycle with {name} is being withdrawn{why}")
-                left += index.piece_count(agreement.peer) + (courier.unreleased if courier else 0)
-            elif courier and (courier.is_behind or not courier.audited):
+                left += inventory.piece_count(agreement.peer) + progress.unreleased
+            elif progress.incomplete:
                 work.append(f"{name} has yet to fold every piece{why}")
-        return work, left + len(work) + (index.owed.count() if work else 0)
+        return work, left + len(work) + (folding.owed_count() if work else 0)
 
     async def _ask(self, peer: str, request: Request[R]) -> R:
         if peer != self._directory.me:
@@ -225,8 +231,8 @@ class CycleChanger:
         return ""
 
     async def _withdraw(self, request: Withdraw) -> Done:
-        self._mesh.reviewer.unwanted &= {*self._agreements.cycles}
-        self._mesh.reviewer.unwanted.add(request.cycle)
+        self._reviewer.unwanted &= {*self._agreements.cycles}
+        self._reviewer.unwanted.add(request.cycle)
         if request.close:
             await self.close(request.cycle)
         return Done()
@@ -238,9 +244,9 @@ class CycleChanger:
 
     def _objection(self) -> str:
         name, cluster = self._directory.own.name, self._cluster
-        if self._directory.me in self._directory.departures or self.is_splitting():
+        if self._directory.me in self._directory.departures or self._is_splitting():
             return f"{name} is leaving or splitting"
-        if cluster.margin() < self._mesh.hierarchy[0]:
+        if cluster.margin() < self._cluster.hierarchy[0]:
             return f"{name} has members that are missing or damaged"
         return ""
 
@@ -264,7 +270,7 @@ class CycleChanger:
         async with self._agreements.deciding():
             if cycle not in self._agreements.cycles:
                 reserved = self._reserve(cycle)
-                self._mesh.reviewer.unwanted.discard(cycle)
+                self._reviewer.unwanted.discard(cycle)
                 until = trio.current_time() + _ENLISTING_SECONDS
                 negotiator.held_until |= dict.fromkeys(cycle.partners(me), until)
                 await self._directory.save()
@@ -272,7 +278,7 @@ class CycleChanger:
         return Done()
 
     def _reserve(self, cycle: Cycle) -> list[Agreement]:
-        directory, own = self._directory, self._cluster.shape.parameters
+        directory, own = self._directory, self._cluster.parameters
         me, name = directory.me, directory.own.name
         if objection := self._objection():
             raise RefusedError(objection)

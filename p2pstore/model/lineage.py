@@ -4,7 +4,7 @@ m·B = m_a·B_a + m_b·B_b, so parity that holds a piece also holds its two halv
 rewrites no data shard and nothing at a neighbor: their old manifests are read through a `Lineage`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import xxhash
 
@@ -13,6 +13,7 @@ from p2pstore.errors import InvalidError
 from p2pstore.model import codec
 from p2pstore.model.codec import Count, Id, Indicators, Value
 from p2pstore.model.manifest import Fold, Manifest, Origin, Piece
+from p2pstore.runtime.signals import Signal
 
 
 class Division(Value):
@@ -84,7 +85,7 @@ class Lineage:
     """The splits that this peer knows of."""
 
     def __init__(self) -> None:
-        self.watchers: list[Callable[[Division], None]] = []
+        self.learnt: Signal[[Division]] = Signal()
         self._splits: dict[str, dict[bytes, Division]] = {}
         self._births: dict[str, Division] = {}
 
@@ -98,8 +99,7 @@ class Lineage:
             if division.sibling not in self._births:
                 self._births[division.sibling] = division
                 self._splits.setdefault(division.cluster, {})[division.before.data_rows] = division
-                for watcher in self.watchers:
-                    watcher(division)
+                self.learnt.emit(division)
 
     def ancestry(self, cluster: str) -> tuple[Division, ...]:
         """The splits that gave a cluster its present shape, in order."""

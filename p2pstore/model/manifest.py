@@ -1,5 +1,6 @@
 """What a row's shards contain. These values are stored in shard headers and sent between peers."""
 
+from collections.abc import Iterable, Iterator
 from typing import Annotated
 
 import msgspec
@@ -97,3 +98,13 @@ class Manifest(Value):
 
     def names(self, piece: Piece) -> bool:
         return any(other.id == piece.id for other in self.pieces)
+
+
+def overlaps(pieces: Iterable[Piece], span: range) -> Iterator[tuple[Piece, int, int]]:
+    """Of pieces laid end to end, each that has part of `span`, with its offset and length in it."""
+    start = 0
+    for piece in pieces:
+        first, stop = max(span.start, start), min(span.stop, start + piece.size)
+        if first < stop:
+            yield piece, first - start, stop - first
+        start += piece.size

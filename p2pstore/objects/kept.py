@@ -1,25 +1,20 @@
-"""Wires up a namespace that this peer keeps: its own, or one that it has inherited."""
-
-from dataclasses import dataclass
+"""Builds and connects the parts of a namespace that this peer keeps, as its owner or its heir."""
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.mesh.mesh import Mesh
-from p2pstore.model.manifest import URGENT
-from p2pstore.objects.catalog.catalog import Catalog
-from p2pstore.objects.catalog.leases import Leases
+from p2pstore.model.manifest import URGENT, Label
 from p2pstore.objects.catalog.numbering import Numbering
-from p2pstore.objects.format.segment import Cipher
-from p2pstore.objects.read.indexer import Indexer
-from p2pstore.objects.read.losses import Loss, LossAssessor
+from p2pstore.objects.namespace import Namespace
+from p2pstore.objects.read.losses import Loss
 from p2pstore.objects.read.reader import ObjectReader
-from p2pstore.objects.read.segment_reader import SegmentReader
 from p2pstore.objects.reclaim.collector import Collector
 from p2pstore.objects.reclaim.compactor import Compactor
 from p2pstore.objects.reclaim.evacuator import Evacuator
+from p2pstore.objects.reclaim.reclaimer import Reclaimer
 from p2pstore.objects.reclaim.surrender import Surrender
-from p2pstore.objects.reclaim.sweeper import Sweeper
+from p2pstore.objects.reclaim.uploads import UploadExpiry
 from p2pstore.objects.write.catch_up import CatchUp
 from p2pstore.objects.write.census import Census
 from p2pstore.objects.write.hosts import Hosts
@@ -28,125 +23,179 @@ from p2pstore.objects.write.spreader import Spreader
 from p2pstore.objects.write.writer import ObjectWriter
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Runtime
+from p2pstore.runtime.workers import Workers
 from p2pstore.wire.messages.cluster import Dead, ListDead
 
 
-@dataclass(frozen=True)
-class Namespace:
-    """What it takes to read a namespace, whoever keeps it."""
-
-    cipher: Cipher
-    catalog: Catalog
-    segments: SegmentReader
-    indexer: Indexer
-    leases: Leases
-    salvage: LossAssessor
-
-
 class KeptNamespace:
+    """Its segments are numbered within `epoch`, which no earlier keeper or start has used."""
+
     def __init__(
         self,
         runtime: Runtime,
         mesh: Mesh,
         cluster: Cluster,
         spreader: Spreader,
-        parts: Namespace,
+        namespace: Namespace,
         epoch: int,
+        workers: Workers,
     ) -> None:
-        owner, directory = parts.cipher.owner, mesh.directory
-        catalog, segments, indexer, leases = (
-            parts.catalog,
-            parts.segments,
-            parts.indexer,
-            parts.leases,
-        )
-        self.parts = parts
+        owner, directory, catalog = namespace.owner, mesh.directory, namespace.catalog
+        segments, indexer, leases = namespace.segments, namespace.indexer, namespace.leases
+        self.namespace = namespace
         self._numbering = numbering = Numbering(epoch, directory.own.life)
-        self.hosts = hosts = Hosts(owner, mesh, cluster, catalog.segments)
+        namespace.tenure.begin(numbering)
+
+        self.hosts = hosts = Hosts(owner, mesh, cluster, catalog.segments, workers)
         self.packer = packer = Packer(
-            runtime, cluster, catalog, parts.cipher, numbering, spreader, hosts
+            runtime, cluster, catalog, namespace.cipher, numbering, spreader, hosts
         )
-        self.census = census = Census(owner, mesh, cluster, catalog.segments, segments, hosts)
-        collector = Collector(catalog, packer, numbering, leases, hosts)
-        sweeper = Sweeper(catalog, packer, runtime.wall_clock_ns)
-        self.keeper = keeper = CatchUp(
-            owner, mesh, cluster, catalog, indexer, numbering, packer, census, collector, sweeper
+        self.census = census = Census(
+            owner, mesh, cluster.inventory, catalog.segments, segments, hosts
         )
-        self.compactor = compactor = Compactor(
-            owner, cluster, catalog, segments, packer, leases, keeper
+        self.catch_up = catch_up = CatchUp(
+            owner, mesh, cluster.folding, catalog, indexer, numbering, namespace.tenure, census
         )
-        self.evacuator = Evacuator(
-            owner, directory, cluster, catalog, hosts, census, keeper, collector, compactor
+        self.writer = ObjectWriter(
+            runtime, cluster.writer, catalog, indexer, catch_up, packer, leases
         )
-        self.surrender = Surrender(
-            owner,
-            directory.departures,
-            cluster,
-            catalog,
-            indexer,
-            packer,
-            keeper,
-            collector,
-            compactor,
-        )
-        self.owner = ObjectWriter(runtime, cluster, catalog, indexer, keeper, packer, leases)
-        self.namespace = ObjectReader(
+        self.reader = ObjectReader(
             owner,
             directory,
             catalog,
             segments,
             indexer,
             leases,
-            keeper.refresh,
-            keeper.caveats,
+            catch_up.refresh,
+            catch_up.caveats,
             foreign=False,
         )
-        self.chores = keeper.chore, hosts.chore, self.evacuator.chore
-        self.dismissed = trio.Event()
-        packer.on_written = leases.on_release = self.wake
 
-    async def run(self) -> None:
-        async with tasks.background() as nursery:
-            for part in (self.packer, self.keeper, self.compactor, self.hosts, self.evacuator):
-                nursery.start_soon(part.run)
-            await self.dismissed.wait()
-            await self.packer.close()
+        collector = Collector(catalog, packer, numbering, leases, hosts)
+        expiry = UploadExpiry(catalog, packer, runtime.wall_clock_ns)
+        self.reclaimer = reclaimer = Reclaimer(
+            directory.name(owner),
+            cluster.vouching,
+            catalog,
+            indexer,
+            catch_up,
+            packer,
+            census,
+            collector,
+            expiry,
+            workers,
+        )
+        self.compactor = compactor = Compactor(
+            owner,
+            directory.name(owner),
+            cluster,
+            catalog,
+            segments,
+            packer,
+            leases,
+            reclaimer,
+            workers,
+        )
+        self.evacuator = Evacuator(
+            owner,
+            directory,
+            cluster,
+            catalog,
+            hosts,
+            census,
+            catch_up,
+            reclaimer,
+            collector,
+            compactor,
+            workers,
+        )
+        self._surrender = Surrender(
+            owner,
+            directory.departures,
+            cluster.vouching,
+            catalog,
+            indexer,
+            packer,
+            reclaimer,
+            collector,
+            compactor,
+        )
+
+        self._dismissed = trio.Event()
+        packer.written.connect(self.wake)
+        leases.released.connect(self.wake)
+        workers.spawn(self._serve)
+
+    @property
+    def is_indexed(self) -> bool:
+        """Whether every neighbor has been heard since the start, and the catalog lacks nothing."""
+        return self.catch_up.is_caught_up and self.namespace.indexer.complete
+
+    def dismiss(self) -> None:
+        """Stop keeping it. Writes that are queued still end, and then its workers do."""
+        self.namespace.tenure.end()
+        self.namespace.leases.released.disconnect(self.wake)
+        self.packer.closed = True
+        self._dismissed.set()
 
     def wake(self) -> None:
-        self.keeper.chore.wake()
+        """Look for new garbage, and retry what was held up: a write, fold or transfer has ended."""
+        self.reclaimer.worker.wake()
         self.evacuator.look_again()
-        if self.hosts.chore.problem:
-            self.hosts.chore.wake()
+        if self.hosts.worker.problem:
+            self.hosts.worker.wake()
 
     def look_again(self) -> None:
-        """The clusters may hold more than the catalog knows, or be departing."""
-        self.keeper.look_again()
-        self.evacuator.chore.wake()
+        """List the segments anew: clusters may hold more than the catalog has, or depart."""
+        self.reclaimer.look_again()
+        self.evacuator.worker.wake()
 
     def review(self) -> None:
-        """Pieces may have become lost or misplaced."""
-        self.keeper.chore.wake()
-        self.evacuator.chore.wake()
+        """Ask again which pieces are lost or misplaced."""
+        self.reclaimer.worker.wake()
+        self.evacuator.worker.wake()
 
     async def dead(self, request: ListDead) -> Dead:
+        """Return a page of the dead segments, for a cluster that holds pieces of this namespace."""
         numbering = self._numbering
-        await self.keeper.refresh()
+        await self.catch_up.refresh()
         if numbering.unsure:
-            await self.keeper.chore.complete_pass()
+            await self.reclaimer.worker.complete_pass()
         if request.declare and numbering.undeclared:
             await self.packer.write(Entry(urgency=URGENT))
         spans, more = self.hosts.dead(request.first)
         return Dead(spans, more, not numbering.unsure, numbering.undeclared)
 
     async def assess(self, *, stranded_only: bool = False) -> Loss:
-        """What cannot be decoded now: of all its segments, or of those in departing clusters."""
-        await self.keeper.chore.complete_pass()
+        """Return what cannot be decoded now: of all segments, or of those in departing clusters."""
+        await self.reclaimer.worker.complete_pass()
         numbers = await self.evacuator.stranded() if stranded_only else None
-        await self.parts.salvage.assess(loss := Loss(), numbers)
+        await self.namespace.assessor.assess(loss := Loss(), numbers)
         return loss
 
     async def give_up(self, loss: Loss) -> None:
         try:
-            await self.surrender.give_up(loss)
+            await self._surrender.give_up(loss)
         finally:
             self.look_again()
+
+    async def _serve(self) -> None:
+        async with tasks.background() as nursery:
+            nursery.start_soon(self.packer.run)
+            await self._dismissed.wait()
+            await self.packer.close()
+        for part in (self.hosts, self.reclaimer, self.compactor, self.evacuator):
+            part.worker.stop()
+
+
+class KeptNamespaces(dict[str, KeptNamespace]):
+    """By owner. It exists before the cluster, whose questions it answers as `api.Keepers`."""
+
+    def keeps(self, owner: str) -> bool:
+        return owner in self
+
+    def is_dead(self, label: Label) -> bool:
+        return bool(self[label.owner].namespace.catalog.segments.dead_span(label.segment))
+
+    def has_settled(self, owner: str, segment: int) -> bool:
+        return self[owner].catch_up.has_settled(segment)

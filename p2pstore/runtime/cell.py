@@ -12,10 +12,16 @@ from p2pstore.runtime.seam import Runtime
 
 
 class Cell:
-    def __init__(self, runtime: Runtime, path: Path) -> None:
+    """`mirror` is given each new content once that is durable, and before `store` returns."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        path: Path,
+        mirror: Callable[[bytes], Awaitable[None]] | None = None,
+    ) -> None:
         self.path = path
-        self.after_store: Callable[[bytes], Awaitable[None]] | None = None
-        """Given the new content once that is durable, and before `store` returns."""
+        self._mirror = mirror
         self._runtime = runtime
         self._writing = trio.StrictFIFOLock()
 
@@ -31,5 +37,5 @@ class Cell:
                     await self._runtime.offload(write)
                 except OSError as error:
                     raise UnwritableError(f"cannot write {self.path}: {error.strerror}") from error
-                if self.after_store:
-                    await self.after_store(content)
+                if self._mirror:
+                    await self._mirror(content)

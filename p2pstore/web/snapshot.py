@@ -41,7 +41,7 @@ async def take(peer: Peer) -> Snapshot | Failure:
             status = await Inside(peer.switchboard.from_owner).call(GetStatus())
         except (P2PStoreError, OSError, sqlite3.Error) as error:
             return Failure(str(error))
-        return Snapshot(status, _nearest(peer, status), peer.cluster.repairer.mended)
+        return Snapshot(status, _nearest(peer, status), peer.cluster.upkeep.mended)
     return Failure(f"the peer could not tell its status within {_STATUS_SECONDS:g} seconds")
 
 

@@ -1,1 +1,1 @@
-"""Frames, messages, TLS and calls."""
+"""What peers, clients and member processes say to each other, and how they prove who they are."""

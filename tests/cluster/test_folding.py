@@ -52,7 +52,7 @@ async def test_a_fold_that_arrives_after_its_unfold_is_turned_away(grid, restart
     await grid.up()
     sender = Sender(grid, *await store(grid, "p1", 30_000))
     delayed = await sender.ticket()
-    grid.peers["p1"].cluster.reconciler.retire(OWNER, range(1))
+    grid.peers["p1"].cluster.folding.retire(OWNER, range(1))
     await grid.sync()
     if restart:
         await grid.restart("p2")
@@ -136,7 +136,7 @@ async def test_a_piece_outlives_its_cross_parities(grid):
     await store(grid, "p1", 40_000)
     piece, data = await store(grid, "p2", 40_000, segment=1)
     await grid.stop("p4")
-    grid.peers["p1"].cluster.reconciler.retire(OWNER, range(1))
+    grid.peers["p1"].cluster.folding.retire(OWNER, range(1))
     with pytest.raises(P2PStoreError, match="1 pieces wait to be unfolded"):
         await grid["p1"].sync(1)
     assert (await store(grid, "p3", 1, segment=2, missing=["p4"]))[0].row == 0
@@ -155,7 +155,7 @@ async def test_shards_from_before_a_member_was_out_are_never_mixed_in(grid):
     await store(grid, "p1", 40_000)
     await store(grid, "p2", 40_000, segment=1)
     await grid.unplug("p1", [0, 3])
-    grid.peers["p1"].cluster.reconciler.retire(OWNER, range(1))
+    grid.peers["p1"].cluster.folding.retire(OWNER, range(1))
     await grid.sync()
     piece, data = await store(grid, "p1", 40_000, segment=2)
     assert piece.row == 0

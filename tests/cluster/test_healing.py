@@ -242,7 +242,7 @@ async def test_a_piece_that_cannot_be_decoded_is_still_dropped(grid):
     piece, data = await store(grid, "p2", 40_000, segment=1)
     for member in range(3):
         flip(-1)(grid.member("p1", member) / "rows/0/0")
-    grid.peers["p1"].cluster.reconciler.retire(OWNER, range(1))
+    grid.peers["p1"].cluster.folding.retire(OWNER, range(1))
     await grid.sync()
     grid.check_parity()
     assert await read(grid, "p2", piece) == data

@@ -111,7 +111,7 @@ async def test_what_is_left_of_an_evicted_site_stays_while_another_lost_site_nee
         await grid.destroy(name)
     with pytest.raises(P2PStoreError, match="no headway"):
         await grid["n1"].evict("x", timeout=0)
-    await until(lambda: "y is unreachable" in grid.peers["n1"].cluster.reconciler.retiring.problem)
+    await until(lambda: "y is unreachable" in grid.peers["n1"].cluster.folding.unfolding_problem)
     await grid.peers["n1"].cluster.repairer.refold(0)  # As healing may.
     assert await grid.read("m", stored) == stored
     await grid["m"].evict("y", timeout=60)
@@ -157,7 +157,7 @@ async def test_an_heir_that_cannot_fold_does_not_pile_up_copies(grid):
         await grid.stop(name)
     with pytest.raises(P2PStoreError, match="no headway"):
         await grid["p3"].evict("p1", timeout=0)
-    await until(lambda: lost in kept and "p2" in kept[lost].evacuator.chore.problem)
+    await until(lambda: lost in kept and "p2" in kept[lost].evacuator.worker.problem)
     assert (await grid["p3"].status()).usage.piece_bytes == 0
 
 

@@ -7,6 +7,7 @@ import msgspec
 import pytest
 import trio
 
+from p2pstore.cluster.rows.scanner import Scan
 from p2pstore.code.layout.cycles import Cycle
 from p2pstore.code.parameters import Parameters
 from p2pstore.daemon.enrol import PeerSpec
@@ -41,7 +42,7 @@ def cycle_of(grid, one, other):
 
 
 async def add(grid, name, cycle):
-    await grid.peers[name]._parts.cycler._on_set_cycle(SetCycle(cycle, True), None)
+    await grid.peers[name].parts.cycles._on_set_cycle(SetCycle(cycle, True), None)
 
 
 def has_open(grid, cycle):
@@ -58,12 +59,12 @@ async def restore_on_its_members(grid, name):
 async def test_a_restored_peer_does_not_vouch_for_a_neighbor_that_never_caught_up(grid):
     await build(grid, a="", b="", c="")
     await grid["a"].put("bucket/older", b"x")
-    grid.peers["a"].cluster.reconciler._reader.survey = lambda *_: trio.sleep_forever()
+    grid.peers["a"].cluster.reader.survey = lambda *_: trio.sleep_forever()
     await grid.peers["a"].mesh.link(grid.id("b"))
     await grid.peers["b"].mesh.meet(grid.address("c"))
     await grid.destroy("a")
     await restore_on_its_members(grid, "b")
-    await until(lambda: grid.peers["b"].cluster.is_scanned)
+    await until(lambda: grid.peers["b"].cluster.scanner.state is not Scan.DUE)
     with pytest.raises(IncompleteError):
         await grid["b"].get("a:bucket/older")
 
@@ -84,7 +85,7 @@ async def test_asking_again_for_a_cycle_does_not_withdraw_it_when_a_peer_is_down
     with pytest.raises(UnreachableError):
         await add(grid, "a", cycle)
     assert has_open(grid, cycle) == list("aabbcc")
-    assert not any(peer.mesh.reviewer.unwanted for peer in grid.peers.values())
+    assert not any(peer.parts.reviewer.unwanted for peer in grid.peers.values())
 
 
 async def test_a_new_cycle_is_still_taken_back_when_a_peer_is_down(grid):
@@ -93,14 +94,14 @@ async def test_a_new_cycle_is_still_taken_back_when_a_peer_is_down(grid):
     await grid.stop("d")
     with pytest.raises(UnreachableError):
         await add(grid, "a", cycle)
-    assert all(cycle in peer.mesh.reviewer.unwanted for peer in grid.peers.values())
+    assert all(cycle in peer.parts.reviewer.unwanted for peer in grid.peers.values())
 
 
 async def test_cycles_that_are_incompatible_do_not_both_form_even_at_the_same_time(grid):
     """Both would seat `a` at level 2, beside `b` and `c`, which are not neighbors."""
     await build(grid, a="", b="a", c="a", d="", e="d", f="", g="f")
     first, second = cycle_of(grid, "ab", "de"), cycle_of(grid, "ac", "fg")
-    cycler = grid.peers["c"]._parts.cycler
+    cycler = grid.peers["c"].parts.cycles
     ask_all = cycler._ask_all
 
     async def overtaken(cycle, request):
@@ -150,9 +151,9 @@ async def test_a_blank_peer_does_not_say_that_it_has_sent_everything(grid):
     await grid.restore("p3")
     await grid.restore("p1", start=False)
     await grid.stop("p2")  # Only it knows of the piece.
-    courier = (await grid.start("p1")).cluster.reconciler.couriers[p3]
-    await courier.chore.complete_pass()
-    assert courier.audited
+    sender = (await grid.start("p1")).cluster.senders.by_peer[p3]
+    await sender.worker.complete_pass()
+    assert sender.audited
     assert p1 in grid.peers["p3"].mesh.agreements.ledger.awaited
 
 
@@ -162,5 +163,8 @@ async def test_a_half_that_lends_nothing_does_not_vouch_for_its_empty_list(grid)
     await grid.split("p2", "half", k=1, r=2, delta=1)
     await grid.sync()
     p1, cluster = grid.id("p1"), grid.peers["p1"].cluster
-    lists = [await cluster.list_pieces(grid.id(name), ListPieces(p1)) for name in ("p2", "half")]
+    lists = [
+        await cluster.inventory.list_pieces(grid.id(name), ListPieces(p1))
+        for name in ("p2", "half")
+    ]
     assert [(len(found.pieces), found.linked) for found in lists] == [(0, ()), (1, (p1,))]

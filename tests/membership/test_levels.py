@@ -129,7 +129,7 @@ async def test_a_cycle_that_breaks_goes_on_listing_what_only_it_has_of_a_lost_si
     await grid["a"].put("bucket/1", b"newer")
     await grid.destroy("a")
     await grid.start("b")
-    await grid.peers["b"].mesh.reviewer.close(grid.id("c"))
+    await grid.peers["b"].parts.reviewer.close(grid.id("c"))
     await until(lambda: not any(grid.peers[n].mesh.agreements.get(grid.id("b")) for n in "cd"))
     assert await grid["b"].get("a:bucket/1") == b"newer"
 
@@ -147,8 +147,8 @@ async def test_a_survivor_has_its_new_neighbor_before_it_gives_up_its_cycle(grid
     monkeypatch.setattr(seeker, "link_until", slowly)
     with suppress(P2PStoreError):
         await grid["c"].evict("a", timeout=0)
-    couriers = grid.peers["d"].cluster.reconciler.couriers
-    await until(lambda: "is needed until" in couriers[grid.id("b")].chore.problem)
+    senders = grid.peers["d"].cluster.senders.by_peer
+    await until(lambda: "is needed until" in senders[grid.id("b")].worker.problem)
     assert grid.peers["b"].cluster.index.piece_count(grid.id("d"))
     go_on.set()
     await without_cycles(grid)

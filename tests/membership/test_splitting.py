@@ -182,7 +182,7 @@ async def test_a_neighbor_whose_index_cannot_be_written_catches_up_with_a_split_
     stored, cluster = await grid.fill([5000]), grid.peers["p2"].cluster
     cluster.index._db.execute("PRAGMA query_only = 1")
     await grid.split("p1", "half")
-    await until(lambda: cluster.index.undivided and len(cluster.reconciler.couriers) == 2)
+    await until(lambda: cluster.index.undivided and len(cluster.senders.by_peer) == 2)
     cluster.index._db.execute("PRAGMA query_only = 0")
     stored["p2:bucket/later"] = b"x"
     assert not (await grid["p2"].put("bucket/later", b"x")).unprotected

@@ -82,7 +82,7 @@ async def test_peers_that_join_at_once_through_different_peers_get_different_ber
 
     async def join(position):
         inviter = NAMES[position % 3]
-        joined = await grid.peers[NAMES[position]].mesh.join(grid.address(inviter), (inviter,))
+        joined = await join(grid.peers[NAMES[position]].mesh, grid.address(inviter), (inviter,))
         assert joined.problems == ()
 
     await gather(join, range(3, 10))

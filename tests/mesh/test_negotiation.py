@@ -4,6 +4,7 @@ import trio
 from p2pstore import RefusedError, UnreachableError
 from p2pstore.code.parameters import Parameters
 from p2pstore.daemon.enrol import PeerSpec
+from p2pstore.membership.join import join
 from p2pstore.wire.messages.mesh import Propose
 from tests.support.grid import until
 
@@ -65,7 +66,7 @@ async def test_peers_that_propose_at_once_never_get_clashing_indicators(grid):
     async with trio.open_nursery() as nursery:
         for name in "abcd":
             others = tuple(other for other in "abcd" if other != name)
-            nursery.start_soon(grid.peers[name].mesh.join, grid.address("a"), others)
+            nursery.start_soon(join, grid.peers[name].mesh, grid.address("a"), others)
     for name in "abcd":
         others = [other for other in "abcd" if other != name]
         given = b"".join(agreement(grid, name, other).gives for other in others)
@@ -86,7 +87,7 @@ async def test_an_answer_that_is_lost_is_asked_for_again_after_a_restart(grid):
         return reply
 
     links.exchange = lose_answers
-    joined = await grid.peers["b"].mesh.join(grid.address("a"), ("a",))
+    joined = await join(grid.peers["b"].mesh, grid.address("a"), ("a",))
     assert (joined.neighbors, joined.problems) == ((), ("the answer was lost",))
     await grid.restart("b")
     await until(lambda: agreement(grid, "b", "a").takes)

@@ -44,7 +44,7 @@ async def test_when_most_is_deleted_space_comes_back_everywhere(
         await grid[name].compact()
     grid.check_parity()
     for name in grid.peers:
-        segments = grid.kept(name).parts.catalog.occupancies(0, 100, grid.id(name))
+        segments = grid.kept(name).namespace.catalog.occupancies(0, 100, grid.id(name))
         assert sorted(s.row for s in segments if s.needed) == list(range(rows))
     # Peers may hold their one short piece in different rows, and then every row is full width.
     data, parity, headers = (count // 10) * size, rows * 3 * block_bytes, (rows + 2) * 5000
@@ -203,7 +203,7 @@ async def test_a_cancelled_compaction_brings_back_no_deleted_key(grid):
     await grid.up("complete:2", k=2, r=3, delta=2)
     await put_all(grid, "p1", dict.fromkeys(["deleted", "kept"], b"old"), at_once=1)
     peer, released = grid.peers["p1"], trio.Event()
-    write, store = grid.kept("p1").packer.write, peer.cluster.store
+    write, store = grid.kept("p1").packer.write, peer.cluster.writer.store
 
     async def slow_for_copies(label, *arguments, **options):
         if label.urgency == 1:
@@ -219,7 +219,7 @@ async def test_a_cancelled_compaction_brings_back_no_deleted_key(grid):
             entry.data += bytes(grid.kept("p1").packer.room(entry.table_bytes) - len(entry.data))
         return await write(entry)
 
-    grid.kept("p1").packer.write, peer.cluster.store = overtaken, slow_for_copies
+    grid.kept("p1").packer.write, peer.cluster.writer.store = overtaken, slow_for_copies
     with trio.CancelScope() as compacting:
         await grid.kept("p1").compactor.compact()
     await grid["p1"].sync()

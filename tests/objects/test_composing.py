@@ -15,7 +15,7 @@ from p2pstore.errors import ConditionError, NoBucketError
 from p2pstore.names import Address
 from p2pstore.objects.format.records import segment_of
 from p2pstore.objects.read.segment_reader import SegmentReader
-from p2pstore.objects.reclaim import sweeper
+from p2pstore.objects.reclaim import uploads
 from p2pstore.wire.messages.objects import (
     Attributes,
     Condition,
@@ -76,7 +76,7 @@ async def test_parts_that_are_deleted_while_they_are_composed_keep_their_data(gr
     kept = grid.kept("p1")
     async with slow_next_write(kept, lambda: upload.complete(parts, Attributes())):
         await upload._delete_parts()
-        await kept.keeper.chore.complete_pass()
+        await kept.reclaimer.worker.complete_pass()
     assert await grid["p1"].get("bucket/key") == b"".join(PARTS)
     await grid["p1"].compact()
     assert await grid["p2"].get("p1:bucket/key") == b"".join(PARTS)
@@ -94,7 +94,7 @@ async def test_a_conditional_write_never_wins_over_a_later_write_that_it_did_not
     ) as nursery:
         nursery.start_soon(loser)
         nursery.start_soon(put, session, b"plain")
-        await until(lambda: kept.packer._queue or kept.parts.catalog.find("bucket", "key"))
+        await until(lambda: kept.packer._queue or kept.namespace.catalog.find("bucket", "key"))
     assert await grid["p1"].get("bucket/key") == b"plain"
 
 
@@ -103,13 +103,13 @@ async def test_abandoned_uploads_and_parts_without_one_are_swept(grid, session, 
     orphaned, _ = await uploaded(session, "b")
     monkeypatch.setattr(Multipart, "_delete_parts", lambda _: trio.lowlevel.checkpoint())
     await orphaned.abort()
-    await grid.kept("p1").keeper.chore.complete_pass()
+    await grid.kept("p1").reclaimer.worker.complete_pass()
     assert [len([p async for p in upload.parts()]) for upload in (waiting, orphaned)] == [2, 0]
-    monkeypatch.setattr(sweeper, "ABANDONED_DAYS", 0)  # As if the clock had jumped.
-    await grid.kept("p1").keeper.chore.complete_pass()
+    monkeypatch.setattr(uploads, "ABANDONED_DAYS", 0)  # As if the clock had jumped.
+    await grid.kept("p1").reclaimer.worker.complete_pass()
     assert len([part async for part in waiting.parts()]) == 2
-    monkeypatch.setattr(sweeper, "WATCHED_SECONDS", 0)
-    await grid.kept("p1").keeper.chore.complete_pass()
+    monkeypatch.setattr(uploads, "WATCHED_SECONDS", 0)
+    await grid.kept("p1").reclaimer.worker.complete_pass()
     assert [found async for found in list_uploads(session, Address("", "bucket", ""))] == []
     assert (await grid["p1"].compact()).after.piece_bytes < 4096
 
@@ -127,7 +127,9 @@ async def test_a_deleted_bucket_stays_deleted_and_leaves_no_trace_in_the_end(gri
     for _ in range(3):
         await grid["p1"].put("other/key", b"data")
         await grid["p1"].compact()
-    assert list(grid.kept("p1").parts.catalog.buckets.mentioned()) == await buckets() == ["other"]
+    assert (
+        list(grid.kept("p1").namespace.catalog.buckets.mentioned()) == await buckets() == ["other"]
+    )
 
     await grid["p1"].create_bucket("again", placement="spread")
     await session.call(DeleteBucket("", "again"))
@@ -140,12 +142,12 @@ async def test_parts_whose_copies_are_out_of_sight_are_not_composed(grid, sessio
     upload, parts = await uploaded(session)
     kept, table = grid.kept("p1"), SegmentReader.table
     index, (first, *_) = (
-        kept.parts.catalog.segments,
-        kept.parts.catalog.extents(parts[0].sequence, 0, 1),
+        kept.namespace.catalog.segments,
+        kept.namespace.catalog.extents(parts[0].sequence, 0, 1),
     )
     copies_from = index.stop
     await kept.compactor.mover([first[0]]).run()
-    await kept.keeper.chore.complete_pass()
+    await kept.reclaimer.worker.complete_pass()
     assert index.dead_span(first[0])
 
     async def but_for_copies(self, number):
@@ -157,7 +159,7 @@ async def test_parts_whose_copies_are_out_of_sight_are_not_composed(grid, sessio
         patch.setattr(SegmentReader, "table", but_for_copies)
         patch.setattr(SegmentReader, "outline", lambda *_: None)
         await grid.restart("p1", without_index=True)
-        await grid.kept("p1").keeper.chore.complete_pass()
+        await grid.kept("p1").reclaimer.worker.complete_pass()
         with pytest.raises(IncompleteError):
             await upload.complete(parts, Attributes())
     await upload.complete(parts, Attributes())
@@ -189,18 +191,18 @@ async def test_data_whose_record_dies_unseen_is_still_collected(grid, session):
     upload, parts = await uploaded(session)
     await upload.complete(parts, Attributes())
     kept = grid.kept("p1")
-    await kept.keeper.chore.complete_pass()
-    catalog = kept.parts.catalog
+    await kept.reclaimer.worker.complete_pass()
+    catalog = kept.namespace.catalog
     record = segment_of(catalog.newest("bucket", "key"))
     with catalog.transaction():  # As an index does that was rolled back, and reads a later note.
         catalog.segments.bury([(record, record + 1)])
-    await kept.keeper.chore.complete_pass()
+    await kept.reclaimer.worker.complete_pass()
     assert catalog.segments.dead_span(segment_of(parts[0].sequence))
 
 
 async def test_a_compaction_that_is_under_way_hands_no_lease_to_an_heir(grid, session):
     await put(session, b"data")
     kept = grid.kept("p1")
-    victim = segment_of(kept.parts.catalog.newest("bucket", "key"))
+    victim = segment_of(kept.namespace.catalog.newest("bucket", "key"))
     async with slow_next_write(kept, kept.compactor.mover([victim]).run):
         assert grid.peers["p1"].store.transfers() == []

@@ -52,7 +52,7 @@ async def test_writers_that_keep_coming_back_come_to_share_one_segment(grid, mon
     await grid.up("complete:3", k=2, r=2, delta=1)
     await grid.sync()
     cluster, counts = grid.peers["p1"].cluster, []
-    store = cluster.store
+    store = cluster.writer.store
 
     async def slowly(label, *arguments, **options):
         counts.append(len(codec.decode(label.note, Note).keys) // KEY_MARK_BYTES)
@@ -64,7 +64,7 @@ async def test_writers_that_keep_coming_back_come_to_share_one_segment(grid, mon
         for turn in range(4):
             await grid["p1"].put(f"bucket/{writer}-{turn}", b"x")
 
-    monkeypatch.setattr(cluster, "store", slowly)
+    monkeypatch.setattr(cluster.writer, "store", slowly)
     await gather(write, range(16))
     assert max(counts) > 12
 

@@ -120,10 +120,10 @@ async def test_a_copy_does_not_undo_the_writes_that_overtook_it(grid, monkeypatc
         await grid["p1"].put(f"notes/{key}", b"old")
     write = Mover._write
 
-    async def overtaken(mover, entry):
+    async def overtaken(mover, *entry):
         await grid["p1"].put("notes/replaced", b"new")
         await grid["p1"].delete("notes/deleted")
-        await write(mover, entry)
+        await write(mover, *entry)
         raise P2PStoreError("stopped before the next round")
 
     monkeypatch.setattr(Mover, "_write", overtaken)

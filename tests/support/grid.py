@@ -16,6 +16,7 @@ from p2pstore.disks import marker
 from p2pstore.disks.shard import Shard
 from p2pstore.home.settings import Settings
 from p2pstore.lab.topology import load_topology
+from p2pstore.membership.join import join
 from p2pstore.runtime.host.system import SystemDisk, system_runtime
 from tests.support import content
 from tests.support.disks import FaultyDisk
@@ -69,7 +70,7 @@ class Grid:
         peer = await self.start(spec.name)
         if founder:
             wanted = None if neighbors is None else tuple(neighbors)
-            return await peer.mesh.join(self.address(founder), wanted)
+            return await join(peer.mesh, self.address(founder), wanted)
         return None
 
     def __getitem__(self, name):
@@ -195,7 +196,7 @@ class Grid:
 
     async def _notice(self, name):
         if name in self.peers:
-            await self.peers[name].cluster.check_members()
+            await self.peers[name].cluster.upkeep.check_members()
 
     def shard_files(self, name="*", member="*"):
         return sorted(self.folder.glob(f"{name}/disks/{member}/rows/*/*"))
@@ -243,7 +244,7 @@ class Grid:
             assert all(manifest.piece == piece for manifest, _ in rows)
             return np.array([np.pad(body, (0, width - len(body))) for _, body in rows])
 
-        helpers = {self.id(n): p.cluster.reconciler.couriers for n, p in self.peers.items()}
+        helpers = {self.id(n): p.cluster.senders.by_peer for n, p in self.peers.items()}
         for (cluster, row), members in list(shards.items()):
             manifest = members[max(members)][0]
             k, width, columns = manifest.k, manifest.width, manifest.columns

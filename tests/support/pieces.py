@@ -8,7 +8,7 @@ OWNER = "0123456789abcdef"
 
 async def store(grid, name, size, segment=0, missing=()):
     data = content((name, segment, size), size)
-    stored = await grid.peers[name].cluster.store(Label(OWNER, segment), data)
+    stored = await grid.peers[name].cluster.writer.store(Label(OWNER, segment), data)
     assert [item.neighbor for item in stored.unprotected] == list(missing)
     return stored.piece, data
 

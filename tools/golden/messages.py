@@ -336,6 +336,11 @@ def control_messages():
             status, hierarchy=(0, 4, 5), protection=control.Protection(0, 1), partners=partners
         ),
         codec.replace(status, peers=(answered,), endpoints=endpoints),
+        codec.replace(
+            status,
+            operations=(control.OperationStatus("evict", "beta", "copying"),),
+            workers=(control.WorkerStatus("folding at beta", "waiting", "beta is unreachable"),),
+        ),
         control.Sync(60_000),
         control.Sync(60_000, backlog=True),
         control.Outstanding(()),

@@ -135,7 +135,7 @@ def split_vectors():
         }
 
     def parts(piece, *divisions):
-        found = lineage_of(*divisions).parts(piece)
+        found = lineage_of(*divisions).pieces_now(piece)
         return {"divisions": plain(divisions), "piece": plain(piece), "parts": plain(found)}
 
     bare = codec.replace(GAMMA.piece, label=Label(GAMMA.id, FIRST_SEGMENT))

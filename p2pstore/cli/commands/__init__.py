@@ -1,1 +1,1 @@
-"""TODO"""
+"""The commands that act on one peer."""

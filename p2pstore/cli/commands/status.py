@@ -1,5 +1,6 @@
 """`status` and `sync`."""
 
+from collections import Counter
 from typing import Annotated
 
 import typer
@@ -61,6 +62,7 @@ def _summary(report: Status) -> list[tuple[str, str]]:
         counted(owed.unfolds, "unfold"),
         counted(owed.repairs, "repair"),
     ]
+    states = sorted(Counter(worker.state for worker in report.workers).items())
     code = f"k={report.k} r={report.r} delta={report.delta}, blocks of {size(report.block_bytes)}"
     return [
         ("code", code),
@@ -77,6 +79,8 @@ def _summary(report: Status) -> list[tuple[str, str]]:
             f"{report.overhead:.2f}x, with its neighbors" if report.overhead else "no data yet",
         ),
         ("owed", ", ".join(work)),
+        *((each.operation, f"{each.name}: {each.phase}") for each in report.operations),
+        *([("workers", ", ".join(f"{n} {state}" for state, n in states))] if states else []),
         ("traffic", f"{size(traffic.sent_bytes)} sent, {size(traffic.received_bytes)} received"),
         *([("s3", report.endpoints.s3)] if report.endpoints.s3 else []),
         *([("page", report.endpoints.web)] if report.endpoints.web else []),

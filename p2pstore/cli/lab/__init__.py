@@ -1,1 +1,1 @@
-"""TODO"""
+"""The commands for local networks, planning and experiments."""

@@ -7,13 +7,12 @@ from contextlib import ExitStack, suppress
 from io import FileIO
 from pathlib import Path
 
-import trio
-
 from p2pstore.client.session import Session
 from p2pstore.client.transfer import Progress
 from p2pstore.client.transfers.receiving import Selection, download, sink_of
 from p2pstore.client.transfers.sending import source_of, upload
 from p2pstore.names import Address
+from p2pstore.runtime.host.threads import in_thread, shared_pool
 from p2pstore.runtime.seam import AnyPath, Buffer, offload
 from p2pstore.wire.messages.objects import ObjectInfo, Written
 
@@ -24,7 +23,7 @@ async def put_file(
     session: Session, address: Address, path: AnyPath, progress: Progress
 ) -> Written:
     with ExitStack() as cleanup:
-        content, size = await offload(session.threads, lambda: _open(path))
+        content, size = await offload(shared_pool, lambda: _open(path))
         if isinstance(content, FileIO):
             cleanup.enter_context(content)
         progress(0, size)
@@ -62,7 +61,7 @@ async def get_file(
         info = await download(session, address, selection, write, progress)
         assert file is not None
         if path.exists():  # A power cut must not leave neither the old content nor the new.
-            await trio.to_thread.run_sync(os.fsync, file.fileno())
+            await in_thread(lambda: os.fsync(file.fileno()))
         file.close()
         partial.replace(path)
         return info

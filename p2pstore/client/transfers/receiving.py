@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from io import BytesIO
 from typing import TypeAlias
 
@@ -16,6 +17,7 @@ from p2pstore.client.transfers.streams import write_fully
 from p2pstore.errors import CorruptError, InvalidError
 from p2pstore.names import Address
 from p2pstore.runtime import buffers, tasks
+from p2pstore.runtime.host.threads import call_users_code
 from p2pstore.runtime.seam import Buffer
 from p2pstore.wire.messages import objects
 from p2pstore.wire.messages.objects import ObjectInfo, Opened
@@ -24,7 +26,7 @@ Sink: TypeAlias = Callable[[Buffer], Awaitable[None]]
 
 
 def sink_of(file: Writable) -> Sink:
-    return lambda data: trio.to_thread.run_sync(write_fully, file, data, abandon_on_cancel=True)
+    return lambda data: call_users_code(partial(write_fully, file, data))
 
 
 @dataclass(frozen=True)

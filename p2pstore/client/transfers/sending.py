@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import trio
@@ -17,6 +18,7 @@ from p2pstore.model import codec
 from p2pstore.names import Address
 from p2pstore.objects.format.records import MAX_EXTENTS
 from p2pstore.runtime import tasks
+from p2pstore.runtime.host.threads import call_users_code
 from p2pstore.runtime.seam import Buffer
 from p2pstore.wire.messages import objects
 from p2pstore.wire.messages.objects import (
@@ -59,7 +61,7 @@ def source_of(content: Buffer | Readable) -> SizedSource:
         raise InvalidError(f"cannot store a {type(content).__name__}: give bytes or a binary file")
 
     async def fill(size: int) -> Buffer:
-        return await trio.to_thread.run_sync(read_fully, content, size, abandon_on_cancel=True)
+        return await call_users_code(partial(read_fully, content, size))
 
     return SizedSource(fill, bytes_left(content))
 

@@ -2,21 +2,21 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from functools import partial
 
 import trio
 
+from p2pstore.cluster.api import HiddenError
 from p2pstore.cluster.decoding.combiner import MAX_STEP_BYTES, Combiner
 from p2pstore.cluster.decoding.reports import Reports
-from p2pstore.cluster.decoding.survey import DividedError, HiddenError, RowSurvey, Window
+from p2pstore.cluster.decoding.survey import DividedError, RowSurvey, Window
 from p2pstore.cluster.rows import coding
 from p2pstore.cluster.rows.store import Rows
 from p2pstore.code.decoding.steps import Method, Plan
 from p2pstore.disks.roster import Roster
 from p2pstore.errors import ChangedError, CorruptError, UnreachableError
 from p2pstore.mesh.mesh import Mesh
-from p2pstore.model.manifest import Piece
+from p2pstore.model.manifest import Piece, overlaps
 from p2pstore.runtime import buffers, tasks
 from p2pstore.runtime.seam import Buffer, Runtime
 from p2pstore.wire.messages.cluster import Combine, RowReport, Survey, Version
@@ -38,16 +38,6 @@ def windows(piece: Piece, offset: int, length: int) -> list[Window]:
         return [head, Window(range(last, last + 1), 0, end + 1)]
     stop = len(piece.rows) if length == piece.size else last + 1
     return [Window(range(first, stop), 0, piece.width)]
-
-
-def overlaps(pieces: Iterable[Piece], span: range) -> Iterator[tuple[Piece, int, int]]:
-    """Of pieces laid end to end, each that has part of `span`, with its offset and length in it."""
-    start = 0
-    for piece in pieces:
-        first, stop = max(span.start, start), min(span.stop, start + piece.size)
-        if first < stop:
-            yield piece, first - start, stop - first
-        start += piece.size
 
 
 class Reader:
@@ -147,7 +137,9 @@ class Reader:
                     flat, cause = True, str(error)
             log.debug("planning row %d again: %s", piece.row, cause)
             await trio.sleep(0.01 * attempt)
-        raise HiddenError(f"row {piece.row} failed {_ATTEMPTS} attempts to decode: {cause}")
+        failure = HiddenError(f"row {piece.row} failed {_ATTEMPTS} attempts to decode: {cause}")
+        failure.causes = cause
+        raise failure
 
     async def _plan(
         self, piece: Piece, window: Window, *, flat: bool = False

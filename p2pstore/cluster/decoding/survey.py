@@ -7,6 +7,7 @@ from functools import partial
 
 import trio
 
+from p2pstore.cluster.api import HiddenError, UnfinishedError
 from p2pstore.cluster.rows.coding import Unknowns
 from p2pstore.cluster.rows.editor import version_of
 from p2pstore.code.decoding import planner
@@ -25,17 +26,6 @@ MAX_CLUSTERS = 1024
 _INLINE_CLUSTERS = 16
 _ASKING_AT_ONCE = 32
 _BULKY_BYTES = 64 * 1024
-
-
-class UnfinishedError(UnrecoverableError):
-    """The piece's cluster has lost it, and did so before every neighbor had folded it."""
-
-    provided: tuple[str, ...] = ()
-    """If any are named, that holds only if one of these helpers vouches. They did not say."""
-
-
-class HiddenError(UnrecoverableError):
-    """A peer that is still in the network, or a member, might have helped and did not answer."""
 
 
 class _HiddenUnfinishedError(UnfinishedError, HiddenError):
@@ -153,14 +143,16 @@ class RowSurvey:
             causes[12:] = [f"and {len(causes) - 12} more"]
         hidden = not all(map(self._directory.departures.is_final, self._failures))
         hidden |= any(map(_may_hide_members, self.reports.values()))
-        kind = HiddenError if hidden else UnrecoverableError
-        message = f"row {piece.row} of {name(piece.cluster)} cannot be decoded: {'; '.join(causes)}"
-        if not (witnesses := self._never_sent_to(helpers)):
-            return kind(message)
-        unfinished = (_HiddenUnfinishedError if hidden else UnfinishedError)(message)
-        if all(self.reports[peer].absent is None for peer in witnesses):
-            unfinished.provided = tuple(witnesses)
-        return unfinished
+        why = "; ".join(causes)
+        message = f"row {piece.row} of {name(piece.cluster)} cannot be decoded: {why}"
+        error = (HiddenError if hidden else UnrecoverableError)(message)
+        if witnesses := self._never_sent_to(helpers):
+            error = unfinished = (_HiddenUnfinishedError if hidden else UnfinishedError)(message)
+            if all(self.reports[peer].absent is None for peer in witnesses):
+                unfinished.provided = tuple(witnesses)
+        if isinstance(error, HiddenError):
+            error.causes = why
+        return error
 
     def _neighbors(self, cluster: str) -> list[str]:
         """News of a split may have outrun the records of those that it concerns."""

@@ -1,72 +1,84 @@
 """Decides when a cluster may say that it is complete: to its neighbors, and on its new members."""
 
-from collections.abc import Callable
-
-from p2pstore.cluster.folding.reconciler import Reconciler
+from p2pstore.cluster.api import Keepers
+from p2pstore.cluster.folding.recall import Recall
+from p2pstore.cluster.folding.senders import Senders
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.knowledge import Knowledge
+from p2pstore.cluster.rows.scanner import Scan, Scanner
 from p2pstore.disks.roster import Roster
 from p2pstore.mesh.agreements.book import Agreements
+from p2pstore.runtime.signals import Signal
 
 
 class Completion:
+    """Implements `api.Vouching`."""
+
     def __init__(
         self,
         agreements: Agreements,
         roster: Roster,
         index: RowIndex,
         knowledge: Knowledge,
-        reconciler: Reconciler,
-        is_scanned: Callable[[], bool],
+        scanner: Scanner,
+        senders: Senders,
+        recall: Recall,
+        keepers: Keepers,
     ) -> None:
-        self.is_settled: Callable[[str, int], bool] = lambda *_: False
-        """Whether an owner's notes show that a segment was written, whoever lacks its piece."""
+        self.advanced: Signal[[]] = Signal()
+        """The cluster may vouch for more than it could."""
         self._agreements = agreements
         self._roster = roster
         self._index = index
         self._knowledge = knowledge
-        self._reconciler = reconciler
-        self._is_scanned = is_scanned
-
-    @property
-    def audited(self) -> bool:
-        """Whether every neighbor has shown what it holds."""
-        return all(courier.audited for courier in self._reconciler.couriers.values())
+        self._scanner = scanner
+        self._senders = senders
+        self._recall = recall
+        self._keepers = keepers
 
     def undecided(self) -> list[str]:
-        """The owners with a lost piece that could still pass for one of an unfinished write."""
-        lost = self._index.lost.segments()
-        return [owner for owner, numbers in lost.items() if not self.is_settled(owner, numbers[-1])]
+        # Another keeper stores its own piece last, so it never judges a write by one held here.
+        keepers, lost = self._keepers, self._index.lost.segments()
+        return [
+            owner
+            for owner, numbers in lost.items()
+            if keepers.keeps(owner) and not keepers.has_settled(owner, numbers[-1])
+        ]
 
     def can_confirm(self) -> bool:
         """Whether a neighbor that is owed nothing may be told that it has everything."""
         return self._knowledge.is_accounted(self._witnessed) and not self.undecided()
 
     def confirm_soon(self) -> None:
-        for courier in self._reconciler.couriers.values():
-            if courier.awaited and self.can_confirm():
-                courier.chore.wake()
+        for sender in self._senders:
+            if sender.awaited and self.can_confirm():
+                sender.worker.wake()
 
-    async def advance(self) -> bool:
-        """Store what repairs and audits have made true. True if the cluster now knows more.
+    async def accept_losses(self) -> None:
+        await self._knowledge.account()
+        self.confirm_soon()
 
-        A new member is whole once no row lacks it, and no neighbor knows of any other row.
+    async def advance(self) -> None:
+        """Store what repairs and audits have made true.
+
+        A new member is marked as whole once no row lacks it, and no neighbor knows of another row.
         """
         if accounted := self._witnessed and self._agreements.ledger.unaccounted:
             await self._knowledge.account()
         filled = list(filter(self._is_filled, sorted(self._roster.filling)))
-        if not (filled and self.audited and self._reconciler.recalling.idle):
-            return accounted
-        if await self._knowledge.before_filled(self._witnessed):
-            self._reconciler.recall_folds()
-        for member in filter(self._is_filled, filled):
-            await self._roster.mark_filled(member)
-        return True
+        if marking := bool(filled) and self._senders.all_audited and self._recall.worker.idle:
+            if await self._knowledge.before_filled(self._witnessed):
+                self._recall.request()
+            for member in filter(self._is_filled, filled):
+                await self._roster.mark_filled(member)
+        if accounted or marking:
+            self.advanced.emit()
 
     @property
     def _witnessed(self) -> bool:
-        return self.audited and any(c.witnessed for c in self._reconciler.couriers.values())
+        """Whether all neighbors have listed their folds, and one vouched that its list is whole."""
+        return self._senders.all_audited and any(sender.witnessed for sender in self._senders)
 
     def _is_filled(self, member: int) -> bool:
         lacked = any(member in missing for missing in self._index.damage())
-        return self._is_scanned() and member in self._roster.present and not lacked
+        return self._scanner.state is not Scan.DUE and member in self._roster.present and not lacked

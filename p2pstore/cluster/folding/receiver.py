@@ -78,7 +78,7 @@ class FoldReceiver:
             async with self._agreements.deciding():
                 pass
         if not self._agreements.get(sender):
-            self._mesh.reviewer.prompt(sender)
+            self._mesh.disputed.emit(sender)
 
     def _check(self, request: SetFold, sender: str) -> None:
         piece, agreement = request.piece, self._agreements.get(sender)

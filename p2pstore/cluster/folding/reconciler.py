@@ -1,342 +1,151 @@
-"""Folds and unfolds until what the neighbors hold matches what the agreements call for."""
+"""Makes what the neighbors hold match what the agreements call for.
 
-import math
-import sqlite3
-from collections.abc import Awaitable, Callable, Iterator
+There is one `FoldSender` for each agreement under which this cluster gives cross parities. So a
+join, an unlink, a split or a new level is only a change to the set of senders.
+"""
+
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 
-import trio
-
-from p2pstore.cluster.decoding.reader import Reader
-from p2pstore.cluster.decoding.survey import HiddenError
-from p2pstore.cluster.folding.orphans import check_unneeded
-from p2pstore.cluster.folding.sender import FoldSender, Hooks
-from p2pstore.cluster.repair.repairer import Repairer
-from p2pstore.cluster.rows.editor import Editor, NeedsRefoldError
+from p2pstore.cluster.api import FoldProgress
+from p2pstore.cluster.folding.retirer import Retirer
+from p2pstore.cluster.folding.sender import FoldSender
+from p2pstore.cluster.folding.senders import Senders
 from p2pstore.cluster.rows.index import RowIndex
-from p2pstore.cluster.rows.knowledge import Knowledge
-from p2pstore.cluster.rows.store import Rows
-from p2pstore.disks.roster import Roster
-from p2pstore.errors import (
-    FencedError,
-    NotYetError,
-    P2PStoreError,
-    UnreachableError,
-    UnrecoverableError,
-    UnwritableError,
-)
+from p2pstore.errors import FencedError, P2PStoreError
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.model.manifest import Piece
-from p2pstore.runtime import tasks
-from p2pstore.runtime.seam import Buffer, Runtime
-from p2pstore.runtime.workers import Chore, Sweep
+from p2pstore.runtime.seam import Buffer
+from p2pstore.runtime.signals import Signal
 from p2pstore.wire.messages.cluster import Recheck
-from p2pstore.wire.messages.mesh import Agreement, Review
+from p2pstore.wire.messages.mesh import Agreement
 from p2pstore.wire.messages.objects import Unprotected
 from p2pstore.wire.request import Done
 from p2pstore.wire.transport.server import Incoming, Routes
 
-_POSTPONE_SECONDS = 60.0
-_BACKGROUND_BYTES = 25 * 1024 * 1024
-
 
 class Reconciler:
+    """Implements `api.Folding`. `new_sender` makes and starts the sender for an agreement."""
+
     def __init__(
         self,
-        runtime: Runtime,
         mesh: Mesh,
-        roster: Roster,
-        rows: Rows,
         index: RowIndex,
-        editor: Editor,
-        reader: Reader,
-        repairer: Repairer,
-        knowledge: Knowledge,
+        senders: Senders,
+        retirer: Retirer,
+        new_sender: Callable[[Agreement], FoldSender],
     ) -> None:
-        self.delivering: set[int] = set()
-        """The rows that puts are writing and folding now."""
-        self.on_caught_up: Callable[[], None] = lambda: None
-        self.on_adopted: Callable[[], None] = lambda: None
-        self.hooks = Hooks(self._adopt, lambda label: repairer.is_dead(label), self._caught_up)
-        self._runtime = runtime
+        self.audited: Signal[[]] = Signal()
+        """A neighbor has listed what it holds, or no longer has to."""
+        self.caught_up: Signal[[]] = Signal()
+        """A neighbor has been sent all that it was owed, or is owed nothing any more."""
         self._mesh = mesh
-        self._roster = roster
-        self._rows = rows
         self._index = index
-        self._editor = editor
-        self._reader = reader
-        self._repairer = repairer
-        self._knowledge = knowledge
-        self._memory = tasks.Budget(_BACKGROUND_BYTES)
-        self.couriers: dict[str, FoldSender] = {}
-        self._hired = tasks.Bell()
-        self.retiring = Chore(_POSTPONE_SECONDS)
-        self.recalling = Chore(math.inf)
-        """Asks the neighbors to send again the folds that this cluster has lost."""
-        self._lost_folds = self._enlisted = False
-        self._sweep = Sweep(at_once=4)
-        self._postponed: dict[bytes, float] = {}
-        """Dead pieces that cannot be taken out of a spoiled row until its loss is given up, and
-        when each is to be tried again."""
-        mesh.agreements.watchers.append(self._hire)
-        mesh.directory.on_departure.append(self._hire)
-        self._hire()
-
-    async def run(self) -> None:
-        running: dict[str, FoldSender] = {}
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self.retiring.run, self._retire_all, "unfolding")
-            nursery.start_soon(self.recalling.run, self._recall, "recalling folds")
-            while True:
-                for peer, courier in sorted(self.couriers.items()):
-                    if running.get(peer) is not courier:
-                        nursery.start_soon(courier.run)
-                running = dict(self.couriers)
-                await self._hired.wait(math.inf)
+        self._senders = senders
+        self._retirer = retirer
+        self._new_sender = new_sender
+        self.follow_agreements()
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(Recheck, self._on_recheck)
 
-    def enlist(self) -> None:
-        """Have the index owe every piece to exactly the neighbors that are to fold it."""
-        if not self._enlisted:
-            self._index.owed.set_neighbors(
-                [p for p, c in self.couriers.items() if not c.agreement.closing]
-            )
-            self._enlisted = True
-
-    def recall_folds(self) -> None:
-        self._lost_folds = True
-        self.recalling.wake()
-
-    def resume(self) -> None:
-        """Try again what spoiled rows have held up."""
-        self._postponed.clear()
-        for courier in self.couriers.values():
-            if courier.postponed:
-                courier.audit_again()
-        self.wake()
-
-    def audit_again(self) -> None:
-        for courier in self.couriers.values():
-            courier.audit_again()
-
-    @property
-    def strays(self) -> list[Piece]:
-        """What any neighbor holds of this cluster's, though this cluster has no such piece."""
-        return [piece for courier in self.couriers.values() for piece in courier.strays]
-
-    @property
-    def orphaned(self) -> list[str]:
-        """The clusters whose pieces are folded here under no agreement, as after a rollback."""
-        agreed = (a.peer for a in self._mesh.agreements.all)
-        covered = {half for peer in agreed for half in self._mesh.directory.lineage.family(peer)}
-        return [cluster for cluster in self._index.clusters() if cluster not in covered]
-
-    def wake(self, peer: str | None = None) -> None:
-        """Look again now at one neighbor, or at everything."""
-        for courier in self.couriers.values():
-            if peer in (None, courier.peer):
-                courier.chore.wake()
-        if peer is None:
-            self.retiring.wake()
+    def follow_agreements(self) -> None:
+        """Stop each sender whose agreement has changed or ended, and start those that are due."""
+        gone, senders = self._retirer.gone, self._senders.by_peer
+        wanted = {a.peer: a for a in self._mesh.agreements.sealed if a.gives and a.peer not in gone}
+        for peer, sender in list(senders.items()):
+            if sender.agreement != wanted.get(peer):
+                senders.pop(peer).dismiss()
+                self.caught_up.emit()
+                self.audited.emit()
+        for peer, agreement in wanted.items():
+            if peer not in senders:
+                senders[peer] = sender = self._new_sender(agreement)
+                sender.audit_ended.connect(self.audited.emit)
+                sender.caught_up.connect(self.caught_up.emit)
+        self._senders.changed()
 
     @contextmanager
     def claim(self, row: int) -> Iterator[None]:
-        """Keep the background away from a row while a put writes and folds it."""
-        self.delivering.add(row)
+        """Keep background work away from a row, while a write stores and folds its piece."""
+        assert row not in self._senders.delivering
+        self._senders.delivering.add(row)
         try:
             yield
         finally:
-            self.delivering.discard(row)
-            for courier in self.couriers.values():
-                if not courier.chore.problem and self._index.owed.in_row(courier.peer, row):
-                    courier.chore.wake()
+            self._senders.delivering.discard(row)
+            for sender in self._senders:
+                if not sender.worker.problem and self._index.owed.in_row(sender.peer, row):
+                    sender.worker.wake()
 
     async def deliver(self, piece: Piece, content: Buffer) -> tuple[Unprotected, ...]:
-        """Fold a new piece at every neighbor. Those that fail are named, and stay owed."""
-
+        """Fold a new piece at every neighbor, and return those that failed. They stay owed."""
+        assert piece.row in self._senders.delivering
         missed: dict[str, Unprotected] = {}
 
-        async def fold(courier: FoldSender) -> None:
+        async def fold(sender: FoldSender) -> None:
             try:
-                await courier.fold(piece, content)
-                missed.pop(courier.peer, None)
+                await sender.fold(piece, content)
+                missed.pop(sender.peer, None)
             except FencedError:  # Nobody will ever look for the piece here.
                 with suppress(P2PStoreError):
-                    await self._mesh.gossip.exchange(courier.peer)
+                    await self._mesh.gossip.exchange(sender.peer)
                 raise
             except P2PStoreError as error:
-                missed[courier.peer] = Unprotected(courier.name, str(error))
+                missed[sender.peer] = Unprotected(sender.name, str(error))
 
-        self.enlist()
-        await self._with_every_courier(fold)
-        return tuple(missed[peer] for peer in self.couriers if peer in missed)
-
-    def retire(self, owner: str, segments: range) -> None:
-        self._index.retire(owner, segments, self.gone)
-        self.retiring.wake()
-        for courier in self.couriers.values():
-            if courier.strays:
-                courier.chore.wake()
-
-    @property
-    def gone(self) -> list[str]:
-        """The evicted neighbors, whose pieces nobody will unfold."""
-        is_final = self._mesh.directory.departures.is_final
-        return [a.peer for a in self._mesh.agreements.sealed if is_final(a.peer)]
+        self._senders.enlist()
+        await self._senders.with_each(fold)
+        return tuple(missed[peer] for peer in self._senders.by_peer if peer in missed)
 
     @property
     def is_behind(self) -> bool:
-        return not self._enlisted or any(courier.is_behind for courier in self.couriers.values())
+        return self._senders.is_behind
 
-    def owed(self) -> tuple[int, int, list[str]]:
-        """How many folds and unfolds are owed, and what they wait for."""
-        couriers = self.couriers.values()
-        postponed = sum(map(self._index.knows, self._postponed))
-        unfolds = self._index.retiring_count() - postponed + len(self.strays)
-        reasons = [c.chore.problem for c in couriers if c.is_behind or c.strays]
-        if unfolds:
-            reasons.append(self.retiring.problem)
-        return self._index.owed.count(), unfolds, list(filter(None, reasons))
+    @property
+    def unfolding_problem(self) -> str:
+        return self._retirer.worker.problem
 
-    async def _with_every_courier(self, work: Callable[[FoldSender], Awaitable[None]]) -> None:
-        """Those that are hired meanwhile too: a neighbor may turn out to have split."""
-        done: list[FoldSender] = []
-        while rest := [courier for courier in self.couriers.values() if courier not in done]:
-            await tasks.gather(work, rest)
-            done += rest
+    def progress(self, peer: str) -> FoldProgress:
+        if not (sender := self._senders.by_peer.get(peer)):
+            return FoldProgress()
+        incomplete = sender.is_behind or not sender.audited
+        return FoldProgress(sender.worker.problem, incomplete, sender.unreleased)
 
-    def _hire(self) -> None:
-        gone = self.gone
-        wanted = {a.peer: a for a in self._mesh.agreements.sealed if a.gives and a.peer not in gone}
-        for peer, courier in list(self.couriers.items()):
-            if courier.agreement != wanted.get(peer):
-                self.couriers.pop(peer).dismiss()
-                self._caught_up()
-                self.hooks.on_audited()
-        for agreement in wanted.values():
-            if agreement.peer not in self.couriers:
-                self.couriers[agreement.peer] = FoldSender(
-                    self._runtime,
-                    self._mesh,
-                    self._index,
-                    self._reader,
-                    agreement,
-                    self.delivering,
-                    self._memory,
-                    self.hooks,
-                )
-                self._hired.ring()
-        self._enlisted = False
-        with suppress(sqlite3.Error):  # The disk may be full. It is done before it is relied on.
-            self.enlist()
+    def owed_count(self) -> int:
+        return self._index.owed.count()
 
-    async def _adopt(self, piece: Piece) -> bool:
-        """Take up again a piece whose every shard here was lost, together with the index."""
-        if self._repairer.is_dead(piece.label):
-            return False
-        async with self._rows.open(piece.row) as state:
-            if self._index.is_free(piece.row):
-                self._index.adopt(piece)
-                self._index.record(state)
-                self.wake()
-                self.on_adopted()
-        return self._index.knows(piece.id)
+    def is_owed(self, owner: str, segment: int) -> bool:
+        return self._index.owed.includes(owner, segment)
 
-    async def _recall(self) -> None:
-        async def recall(agreement: Agreement) -> None:
-            with suppress(UnreachableError):  # It audits by itself when it is back.
-                await self._mesh.links.call(agreement.peer, Recheck())
+    def retire(self, owner: str, segments: range) -> None:
+        self._retirer.retire(owner, segments)
 
-        if self._lost_folds:
-            self._lost_folds = False
-            await tasks.gather(recall, self._mesh.agreements.active)
-            self.hooks.on_audited()
+    def wake(self, peer: str | None = None) -> None:
+        for sender in self._senders:
+            if peer in (None, sender.peer):
+                sender.worker.wake()
+        if peer is None:
+            self._retirer.worker.wake()
+
+    def resume(self) -> None:
+        self._retirer.resume()
+        for sender in self._senders:
+            if sender.postponed:
+                sender.audit_again()
+        self.wake()
+
+    async def visit_neighbors(self) -> None:
+        for sender in self._senders:
+            await sender.worker.complete_pass()
+
+    async def check_neighbors(self) -> None:
+        await self._senders.reach([*self._senders])
+
+    async def unfold_dead(self) -> None:
+        await self._retirer.worker.complete_pass()
 
     async def _on_recheck(self, _request: Recheck, incoming: Incoming) -> Done:
-        if courier := self.couriers.get(incoming.sender):
-            await courier.chore.complete_pass()
+        if sender := self._senders.by_peer.get(incoming.sender):
+            await sender.worker.complete_pass()
         return Done()
-
-    def _caught_up(self) -> None:
-        self.retiring.wake()
-        self.on_caught_up()
-
-    async def _retire_all(self) -> None:
-        undecided = await tasks.gather(self._disown, self.orphaned)
-        if self._index.retiring(0, 1):
-            await self._unfold_all()
-        for problem in filter(None, undecided):
-            raise problem
-
-    async def _unfold_all(self) -> None:
-        self._editor.check_quorum(self._roster.present)
-        # The notice of a death goes first. Without it, an unfolded piece would look lost.
-        for courier in [courier for courier in self.couriers.values() if courier.is_behind]:
-            await courier.chore.complete_pass()
-            if courier.chore.unreachable:
-                raise UnreachableError(courier.chore.problem)
-        page = partial(self._index.retiring, limit=64)
-        await self._sweep.run(page, lambda piece: piece.row, self._try_to_retire)
-
-    async def _disown(self, cluster: str) -> P2PStoreError | None:
-        """Nobody will unfold its pieces, once it too says that there is no agreement."""
-        directory = self._mesh.directory
-        if not directory.departures.is_final(cluster):
-            try:
-                standing = await self._mesh.links.call(cluster, Review(None, directory.signed))
-            except P2PStoreError as error:
-                return error
-            if standing.agreement:
-                self._mesh.reviewer.prompt(cluster)
-                return None
-        elif not directory.departures.is_vacated(cluster):
-            return NotYetError(f"the data of {directory.name(cluster)} has yet to be moved")
-        if cluster in self.orphaned:
-            self._index.retire_folds(cluster)
-        return None
-
-    async def _try_to_retire(self, piece: Piece) -> None:
-        if self._postponed.get(piece.id, 0.0) > trio.current_time():
-            return
-        self._postponed.pop(piece.id, None)
-        try:
-            await self._retire(piece)
-        except (UnrecoverableError, UnwritableError):
-            if not self.hooks.is_spoiled(piece.row):
-                raise
-            self._postponed[piece.id] = trio.current_time() + _POSTPONE_SECONDS
-
-    async def _retire(self, piece: Piece) -> None:
-        """A piece outlives its cross parities: neighbors need it to decode each other's data."""
-        if piece.cluster != self._mesh.directory.me:
-            if self._index.knows(piece.id):
-                await check_unneeded(piece, self._mesh.directory, self._reader.survey)
-                await self._repairer.refold(piece.row, without=piece.id)
-                if self._mesh.agreements.get(piece.cluster) and piece.cluster not in self.gone:
-                    self._knowledge.doubt([piece.cluster])  # They have linked again meanwhile.
-                    self.recall_folds()
-            return
-        async with self._memory.hold(piece.size):
-            content: Buffer | None
-            try:
-                content = await self._reader.read(piece, 0, piece.size)
-            except UnrecoverableError as error:
-                if isinstance(error, HiddenError):  # It may turn up, and be needed.
-                    await check_unneeded(piece, self._mesh.directory, self._reader.survey)
-                content = None
-            await self._with_every_courier(lambda courier: courier.unfold(piece, content))
-            try:
-                await self._drop(piece, content)
-            except NeedsRefoldError:
-                await self._repairer.refold(piece.row, without=piece.id)
-                await self._drop(piece, None)
-
-    async def _drop(self, piece: Piece, content: Buffer | None) -> None:
-        async with self._rows.open(piece.row) as state:
-            await self._editor.drop(state, piece, content)
-        for courier in self.couriers.values():
-            if courier.strays:
-                courier.chore.wake()

@@ -1,12 +1,11 @@
 """Keeps one neighbor's parity in step with this cluster's pieces."""
 
-from collections.abc import Awaitable, Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Collection
 from functools import partial
-
-import trio
+from typing import Protocol
 
 from p2pstore.cluster.decoding.reader import Reader
+from p2pstore.cluster.folding.strays import StrayPolicy
 from p2pstore.cluster.rows import coding
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.errors import (
@@ -18,10 +17,12 @@ from p2pstore.errors import (
     UnwritableError,
 )
 from p2pstore.mesh.mesh import Mesh
-from p2pstore.model.manifest import Label, Piece
+from p2pstore.model.manifest import Piece
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer, Runtime
-from p2pstore.runtime.workers import Chore, Sweep
+from p2pstore.runtime.signals import Signal
+from p2pstore.runtime.sweep import Sweep
+from p2pstore.runtime.workers import Duty, Worker, Workers
 from p2pstore.wire import capabilities
 from p2pstore.wire.messages.cluster import Held, ListFolds, ListPieces, SetFold, Survey, Ticket
 from p2pstore.wire.messages.mesh import Agreement
@@ -31,22 +32,20 @@ _CHECK_SECONDS = 60.0
 _TICKET_ATTEMPTS = 5
 
 
-@dataclass
-class Hooks:
-    """What couriers ask of the rest of their cluster, and what they tell it."""
+class Permission(Protocol):
+    """What a sender must ask before it takes protection away, or says that it is complete."""
 
-    adopt: Callable[[Piece], Awaitable[bool]]
-    is_dead: Callable[[Label], bool]
-    on_caught_up: Callable[[], None]
-    on_audited: Callable[[], None] = lambda: None
-    can_release: Callable[[], bool] = lambda: True
-    knows_all_pieces: Callable[[], bool] = lambda: True
-    is_spoiled: Callable[[int], bool] = lambda _: False
-    """Whether a row has a lost piece, of this cluster or of one that shares parity with it."""
+    def can_spare_help(self) -> bool: ...
+
+    def can_confirm(self) -> bool: ...
 
 
 class FoldSender:
-    """`delivering` holds the rows of puts in progress, which do their own folding."""
+    """Sends one neighbor what it is owed under one agreement, or takes all back if that is closing.
+
+    Nothing is logged for later: after either side restarts, an audit finds what is missing. Rows
+    that are in `delivering` are left to the writes that hold them.
+    """
 
     def __init__(
         self,
@@ -54,22 +53,25 @@ class FoldSender:
         mesh: Mesh,
         index: RowIndex,
         reader: Reader,
-        agreement: Agreement,
         delivering: Collection[int],
+        policy: StrayPolicy,
+        permission: Permission,
         memory: tasks.Budget,
-        hooks: Hooks,
+        workers: Workers,
+        agreement: Agreement,
     ) -> None:
+        self.audit_ended: Signal[[]] = Signal()
+        self.caught_up: Signal[[]] = Signal()
         self.peer = agreement.peer
         self.agreement = agreement
         self.released = False
         """Whether a closing agreement's last piece has been unfolded."""
         self.unreleased = index.piece_count() if agreement.closing else 0
         """About how many pieces are left until then."""
-        self._scope = trio.CancelScope()
-        self.chore = Chore(_CHECK_SECONDS)
         self.strays: list[Piece] = []
         """What the neighbor holds of this cluster's, though this cluster has no such piece."""
-        self._hooks = hooks
+        self._policy = policy
+        self._permission = permission
         self._runtime = runtime
         self._mesh = mesh
         self._index = index
@@ -77,7 +79,7 @@ class FoldSender:
         self._columns = agreement.gives
         self._delivering = delivering
         self._memory = memory
-        self._sweep, self._stray_sweep = Sweep(at_once=2), Sweep(at_once=1)
+        self._dismissed = False
         self._ticket = Ticket()
         self.awaited = False
         """Whether the neighbor waits to be told that it has been sent everything."""
@@ -93,6 +95,17 @@ class FoldSender:
         self._sending: tasks.Locks[int] = tasks.Locks()
         self._divisions = mesh.agreements.terms.divisions
         self._life = mesh.directory.own.life
+        self._stray_sweep = Sweep(self._strays_from, _row_of, self._settle_stray, at_once=1)
+        if agreement.closing:
+            name, job = f"unfolding at {self.name}", self._release_all
+            self._sweep = Sweep(
+                partial(index.own_pieces, limit=64), _row_of, self._release, at_once=2
+            )
+        else:
+            name, job = f"folding at {self.name}", self._catch_up
+            owed = partial(index.owed.pieces, self.peer, limit=64)
+            self._sweep = Sweep(owed, _row_of, self._resend, at_once=2)
+        self.worker = workers.add(Worker(name, Duty.PROTECT, job, _CHECK_SECONDS))
 
     @property
     def name(self) -> str:
@@ -104,23 +117,17 @@ class FoldSender:
 
     def audit_again(self) -> None:
         self.token, self._doubts, self.postponed = None, self._doubts + 1, False
-        self.chore.wake()
+        self.worker.wake()
 
     @property
     def is_behind(self) -> bool:
         """Whether the neighbor lacks a fold, other than those of puts in progress."""
         return self._index.owed.any_but(self.peer, self._delivering)
 
-    async def run(self) -> None:
-        work, what = (
-            (self._release, "unfolding") if self.agreement.closing else (self._catch_up, "folding")
-        )
-        with self._scope:
-            await self.chore.run(work, f"{what} at {self.name}")
-
     def dismiss(self) -> None:
-        self._scope.cancel()
-        self.chore.stop()
+        """Stop for good, since the agreement has changed. Sends that are under way fail."""
+        self._dismissed = True
+        self.worker.stop()
 
     async def fold(self, piece: Piece, content: Buffer) -> None:
         async with self._sending[piece.row]:
@@ -142,7 +149,7 @@ class FoldSender:
             compute = partial(coding.cross_parity, piece, content, self._columns)
             cross = await self._runtime.compute(piece.size, compute)
         for _ in range(_TICKET_ATTEMPTS):
-            if self._scope.cancel_called:
+            if self._dismissed:
                 raise RefusedError(f"the agreement with {self.name} has changed")
             request = SetFold(
                 piece, self._columns, folded, self._ticket, self._divisions, self._life
@@ -154,7 +161,7 @@ class FoldSender:
                     self.audit_again()
                 raise
             except RefusedError:
-                self._mesh.reviewer.prompt(self.peer)
+                self._mesh.disputed.emit(self.peer)
                 raise
             self._keep(receipt.ticket)
             if receipt.done:
@@ -164,7 +171,7 @@ class FoldSender:
     def _keep(self, ticket: Ticket) -> None:
         if ticket.token != self._ticket.token or ticket.count > self._ticket.count:
             if self._ticket.token not in (b"", ticket.token):
-                self.chore.wake()
+                self.worker.wake()
             self._ticket = ticket
 
     def _is_owed(self, piece: Piece) -> bool:
@@ -198,87 +205,79 @@ class FoldSender:
                     found = [piece for piece in report.manifest.pieces if piece.id == piece_id]
                     if not (found or report.sound):
                         raise NotYetError(f"{self.name} cannot tell what its row {row} holds")
-                    strays += [piece for piece in found if not await self._hooks.adopt(piece)]
-            if not (self.agreement.closing or self._scope.cancel_called):
+                    strays += [piece for piece in found if not await self._policy.adopt(piece)]
+            if not (self.agreement.closing or self._dismissed):
                 self._index.owed.audit(self.peer, range(first, first + _AUDIT_ROWS), held)
         self.token, self._sound = token if doubts == self._doubts else None, sound
         self.witnessed |= sound and not (opening.awaiting or self.agreement.closing)
         self.audited, self.strays, self.released = True, strays, False
-        self._hooks.on_audited()
+        self.audit_ended.emit()
 
     async def _catch_up(self) -> None:
         await self._audit()
-        page = partial(self._index.owed.pieces, self.peer, limit=64)
         failure = None
         try:
-            await self._settle_strays()
+            await self._stray_sweep.run()
         except P2PStoreError as error:
             failure = error
-        await self._sweep.run(page, lambda piece: piece.row, self._resend)
+        await self._sweep.run()
         if failure:
             raise failure
-        all_known = self._hooks.knows_all_pieces() and not self._has_live_strays
+        all_known = self._permission.can_confirm() and not self._has_live_strays
         if self.token and all_known and not self.is_behind:
             await self._list(0, 0, complete=self.token)
-        self._hooks.on_caught_up()
+        self.caught_up.emit()
 
     @property
     def _has_live_strays(self) -> bool:
-        return not all(self._hooks.is_dead(piece.label) for piece in self.strays)
+        return not all(self._policy.is_dead(piece) for piece in self.strays)
 
-    async def _settle_strays(self) -> None:
-        """Unfold those that are dead, and take up the others as their rows become free."""
+    def _strays_from(self, first_row: int) -> list[Piece]:
+        return sorted((piece for piece in self.strays if piece.row >= first_row), key=_row_of)
 
-        async def settle(piece: Piece) -> None:
-            if self._index.knows(piece.id) or await self._hooks.adopt(piece):
-                self._index.owed.settle(self.peer, [(piece.row, piece.id)])
-            elif self._hooks.is_dead(piece.label):
-                try:
-                    await self.unfold(piece, None)
-                except (UnrecoverableError, UnwritableError):
-                    if self.agreement.closing or not self._hooks.is_spoiled(piece.row):
-                        raise
-                    self.postponed = True
-            else:
-                return
-            self.strays.remove(piece)
+    async def _settle_stray(self, piece: Piece) -> None:
+        """Take it up if its row has become free, or else unfold it if it is dead."""
+        if self._index.knows(piece.id) or await self._policy.adopt(piece):
+            self._index.owed.settle(self.peer, [(piece.row, piece.id)])
+        elif self._policy.is_dead(piece):
+            try:
+                await self.unfold(piece, None)
+            except (UnrecoverableError, UnwritableError):
+                if self.agreement.closing or not self._policy.may_stay(piece):
+                    raise
+                self.postponed = True
+        else:
+            return
+        self.strays.remove(piece)
 
-        def page(first: int) -> list[Piece]:
-            return sorted((p for p in self.strays if p.row >= first), key=lambda p: p.row)
-
-        await self._stray_sweep.run(page, lambda piece: piece.row, settle)
-
-    async def _release(self) -> None:
+    async def _release_all(self) -> None:
         """Unfold every piece: also those that are not listed, of which a fold may be staged."""
         await self._audit()
         if self.released and not (await self._list(0, 0)).row_limit:
             return
-        if not self._hooks.can_release():
+        if not self._permission.can_spare_help():
             raise NotYetError(
                 f"the parity at {self.name} is needed until repairs and folds are done"
             )
-
-        await self._settle_strays()
+        await self._stray_sweep.run()
         if self._has_live_strays:
             raise NotYetError(f"{self.name} holds pieces whose rows have yet to be cleared")
-
-        async def release(piece: Piece) -> None:
-            if self._is_to_be_taken_back(piece):
-                raise NotYetError(f"{self.name} has yet to take back its spread pieces")
-            held = (piece.row, piece.id) in (await self._list(piece.row, 1)).pieces
-            async with self._memory.hold(piece.size):
-                try:
-                    content = await self._reader.read(piece, 0, piece.size) if held else None
-                except P2PStoreError:
-                    if self._index.knows(piece.id) and not self._index.is_retiring(piece):
-                        raise
-                    content = None
-                await self.unfold(piece, content)
-                self.unreleased = max(0, self.unreleased - 1)
-
-        page = partial(self._index.own_pieces, limit=64)
-        await self._sweep.run(page, lambda piece: piece.row, release)
+        await self._sweep.run()
         self.released = not self.strays
+
+    async def _release(self, piece: Piece) -> None:
+        if self._is_to_be_taken_back(piece):
+            raise NotYetError(f"{self.name} has yet to take back its spread pieces")
+        held = (piece.row, piece.id) in (await self._list(piece.row, 1)).pieces
+        async with self._memory.hold(piece.size):
+            try:
+                content = await self._reader.read(piece, 0, piece.size) if held else None
+            except P2PStoreError:
+                if self._index.knows(piece.id) and not self._index.is_retiring(piece):
+                    raise
+                content = None
+            await self.unfold(piece, content)
+            self.unreleased = max(0, self.unreleased - 1)
 
     def _is_to_be_taken_back(self, piece: Piece) -> bool:
         """A piece that the neighbor has spread here keeps its protection until it is moved."""
@@ -301,3 +300,7 @@ class FoldSender:
         except P2PStoreError:
             if self._is_owed(piece):
                 raise
+
+
+def _row_of(piece: Piece) -> int:
+    return piece.row

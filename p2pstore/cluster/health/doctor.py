@@ -5,64 +5,49 @@ parity. So every cluster within two links has a say.
 """
 
 from collections.abc import Iterator
-from typing import TypeAlias
 
-import trio
-
+from p2pstore.cluster.api import Healths
+from p2pstore.cluster.folding.hazards import Hazards
+from p2pstore.cluster.folding.senders import Senders
 from p2pstore.cluster.health import protection
-from p2pstore.cluster.rows.lost import MAX_SPANS
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.health.vitals import Vitals
+from p2pstore.cluster.rows.levels import Levels
+from p2pstore.cluster.rows.shape import Shape
 from p2pstore.code.layout.cycles import Cycle
 from p2pstore.errors import P2PStoreError
 from p2pstore.mesh.agreements.ledger import whole_cycles
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.mesh.mesh import Mesh
-from p2pstore.model.spans import coarsen
 from p2pstore.runtime import tasks
 from p2pstore.wire.messages.cluster import Appraisal, Appraise, GetHealth, Health
-from p2pstore.wire.messages.control import Condition, MemberStatus, Protection
+from p2pstore.wire.messages.control import Protection
 from p2pstore.wire.messages.mesh import Agreement
 from p2pstore.wire.transport.server import Incoming, Routes
 
-_LOOK_SECONDS = 1.0
-_POLL_SECONDS = 0.05
-
-Healths: TypeAlias = dict[str, Health | None]
-"""By peer. None for one that did not answer."""
-
 
 class Doctor:
-    def __init__(self, mesh: Mesh, cluster: Cluster) -> None:
+    """Implements `api.Doctor`."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        shape: Shape,
+        levels: Levels,
+        vitals: Vitals,
+        senders: Senders,
+        hazards: Hazards,
+    ) -> None:
         self._mesh = mesh
         self._directory = mesh.directory
-        self._cluster = cluster
+        self._shape = shape
+        self._levels = levels
+        self._vitals = vitals
+        self._senders = senders
+        self._hazards = hazards
 
     def add_routes(self, routes: Routes) -> None:
-        routes.add(GetHealth, lambda request, _: self.health(audit=request.audit))
+        routes.add(GetHealth, lambda request, _: self._vitals.health(audit=request.audit))
         routes.add(Appraise, self._on_appraise)
-
-    async def health(self, *, audit: bool = False) -> Health:
-        cluster = self._cluster
-        with trio.move_on_after(_LOOK_SECONDS):
-            await cluster.roster.refresh()
-            while not cluster.is_scanned:
-                cluster.checking.wake()
-                await trio.sleep(_POLL_SECONDS)
-        couriers, usage = list(cluster.reconciler.couriers.values()), cluster.index.usage()
-        with trio.move_on_after(_LOOK_SECONDS):
-            await tasks.gather(lambda c: c.chore.complete_pass(), couriers if audit else ())
-        hollow = ((row, row + 1) for row in cluster.index.hollow)
-        return Health(
-            cluster.margin(),
-            usage.piece_bytes,
-            usage.shard_bytes,
-            cluster.fence.ticket.token,
-            tuple(map(self._condition, cluster.roster.status())),
-            cluster.healer.owed,
-            tuple(c.token for c in couriers if c.token and not c.strays),
-            tuple(coarsen([*cluster.index.lost.spans(), *hollow], MAX_SPANS)),
-            self._hindrance(),
-        )
 
     async def examine(self) -> Healths:
         """The health of this peer, of its helpers, and of those that share their parity."""
@@ -101,39 +86,23 @@ class Doctor:
             )
             for group in groups
         ]
-        if own.hindrance and self._cluster.is_checked:
+        if own.hindrance and self._vitals.is_scanned:
             helpers.append(protection.Helper(0, decodes=False, isolates=False))
-        lent = self._cluster.shape.parameters.r - self._mesh.hierarchy[0]
+        lent = self._shape.parameters.r - self._levels.hierarchy()[0]
         return Protection(own.margin, protection.margin_with_help(lent, own.margin, helpers))
 
     def problems(self, health: Healths) -> list[str]:
         """Every way in which this cluster's pieces are less protected than was agreed."""
-        problems = [*self._own_problems(), *self._helpers_problems(health)]
+        problems = [*self._vitals.problems(), *self._helpers_problems(health)]
         if short := self._mesh.seeker.shortfall:
             problems.append(
                 f"it is {short} short of the help that it had, and has found no other peer to link "
                 "to: add one, or accept that with `unlink` and the name of a former helper"
             )
-        margins, (d0, *_, top) = self.protection(health), self._mesh.hierarchy
+        margins, (d0, *_, top) = self.protection(health), self._levels.hierarchy()
         if not problems and (margins.alone, margins.with_help) != (d0, top):
             problems.append("a peer that shares a neighbor's parity cannot be counted on")
         return problems
-
-    def _own_problems(self) -> Iterator[str]:
-        cluster = self._cluster
-        yield from (
-            f"member {member.index} ({member.path}): {member.state}"
-            for member in cluster.roster.status()
-            if member.state != "ok"
-        )
-        if repairs := cluster.healer.owed:
-            yield f"rows that wait for repair: {repairs}"
-        if strays := len(cluster.reconciler.strays):
-            yield f"neighbors hold {strays} pieces that it has yet to take up or unfold"
-        if not cluster.is_checked:
-            yield "a member has yet to be scanned"
-        elif hindrance := self._hindrance():
-            yield f"parity here {hindrance}"
 
     def _helpers_problems(self, health: Healths) -> Iterator[str]:
         name, me, helpers = self._directory.name, self._directory.me, self._helpers()
@@ -147,7 +116,7 @@ class Doctor:
                 yield f"{who} has lost too many shards to help"
             elif answer.hindrance and peer in helpers:
                 yield f"parity at {who} {answer.hindrance}"
-            if answer and self._cluster.hazards.pieces_in(answer.spoiled):
+            if answer and self._hazards.pieces_in(answer.spoiled):
                 yield f"{who} has lost pieces in rows that this peer uses too: see `give-up` there"
             if self._lacks_folds(peer, health):
                 yield f"{who} has not folded every piece"
@@ -174,35 +143,17 @@ class Doctor:
                 if gives and held and audited is not None and held.token not in audited:
                     yield peer, holder
 
-    def _hindrance(self) -> str:
-        reconciler, name = self._cluster.reconciler, self._directory.name
-        if not self._cluster.is_checked:
-            return "is on a member that has yet to be scanned"
-        for peer in reconciler.gone:
-            if self._cluster.index.row_limit(peer):
-                return f"still holds pieces of {name(peer)}, which is gone"
-        for peer in reconciler.orphaned:
-            return f"still holds pieces of {name(peer)}, under no agreement"
-        return ""
-
     def _lacks_folds(self, peer: str, health: Healths) -> bool:
-        courier, answer = self._cluster.reconciler.couriers.get(peer), health.get(peer)
-        if not courier or courier.agreement.closing:
+        sender, answer = self._senders.by_peer.get(peer), health.get(peer)
+        if not sender or sender.agreement.closing:
             return False
-        return courier.is_behind or bool(
-            answer and (courier.awaited or not courier.is_current(answer.token))
+        return sender.is_behind or bool(
+            answer and (sender.awaited or not sender.is_current(answer.token))
         )
-
-    def _condition(self, member: MemberStatus) -> Condition:
-        if self._cluster.roster.get(member.index) is None:
-            return "missing"
-        if member.state == "ok":
-            return "ok"
-        return "rebuilding" if member.state == "rebuilding" else "unwritable"
 
     async def _ask(self, peer: str, *, audit: bool = False) -> Health | None:
         if peer == self._directory.me:
-            return await self.health(audit=audit)
+            return await self._vitals.health(audit=audit)
         try:
             return await self._mesh.links.call(peer, GetHealth(audit))
         except P2PStoreError:

@@ -1,6 +1,6 @@
 """How many more members the weakest row can lose. The figures err on the low side."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 
@@ -12,11 +12,6 @@ class Helper(NamedTuple):
     """It answers, and can decode all its own rows alone."""
     isolates: bool
     """It decodes and has folded every piece, and those that it adds them to decode too."""
-
-
-def margin_alone(d0: int, damage: Iterable[bytes], absent: Collection[int]) -> int:
-    """`damage` has, for each kind of damaged row, the members whose shard it lacks."""
-    return d0 - max(len({*absent, *missing}) for missing in (b"", *damage))
 
 
 def margin_with_help(lent: int, alone: int, helpers: Collection[Helper]) -> int:

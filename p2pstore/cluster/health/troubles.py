@@ -1,11 +1,11 @@
 """Tells a keeper which of its pieces in this cluster are not safe, and why."""
 
-from collections.abc import Callable
-
 from p2pstore.cluster.folding.hazards import Hazards
-from p2pstore.cluster.folding.reconciler import Reconciler
+from p2pstore.cluster.folding.readiness import Gauge, Sight
+from p2pstore.cluster.folding.senders import Senders
 from p2pstore.cluster.rows.fence import Fence
 from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.cluster.rows.scanner import Scan
 from p2pstore.wire.messages.cluster import ListOwed, ListTroubled, OwedSegments, Troubled
 from p2pstore.wire.transport.server import Incoming, Routes
 
@@ -13,23 +13,14 @@ _PAGE_SEGMENTS = 4096
 
 
 class Troubles:
-    """`is_sound`: the cluster sees all its pieces, and decodes those that are not lost alone."""
-
     def __init__(
-        self,
-        index: RowIndex,
-        fence: Fence,
-        reconciler: Reconciler,
-        hazards: Hazards,
-        is_checked: Callable[[], bool],
-        is_sound: Callable[[], bool],
+        self, index: RowIndex, fence: Fence, gauge: Gauge, senders: Senders, hazards: Hazards
     ) -> None:
         self._index = index
         self._fence = fence
-        self._reconciler = reconciler
+        self._gauge = gauge
+        self._senders = senders
         self._hazards = hazards
-        self._is_checked = is_checked
-        self._is_sound = is_sound
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(ListOwed, self._on_list_owed)
@@ -39,12 +30,12 @@ class Troubles:
         index, displaced = self._index, self._hazards.displaced()
         # A stray will be taken up again, unless a live piece has its row.
         blocked = {piece.row for piece in displaced}
-        strays = {piece.id for piece in self._reconciler.strays if piece.row not in blocked}
+        strays = {piece.id for piece in self._senders.strays if piece.row not in blocked}
         labels = (piece.label for piece in displaced)
-        current = all(courier.token for courier in self._reconciler.couriers.values())
+        current = all(sender.token for sender in self._senders)
         return Troubled(
             self._fence.ticket.token,
-            self._is_checked() and current,
+            self._gauge.readiness().scan is Scan.DONE and current,
             tuple(index.lost.segments().get(request.owner, [])[:_PAGE_SEGMENTS]),
             tuple(sorted({label.segment for label in labels if label.owner == request.owner})),
             tuple(i for i in request.ids if not (index.knows(i) or i in strays)),
@@ -52,7 +43,7 @@ class Troubles:
         )
 
     async def _on_list_owed(self, request: ListOwed, _: Incoming) -> OwedSegments:
-        if not self._is_sound():
+        if self._gauge.margin() < 0 or self._gauge.readiness().sight < Sight.PIECES:
             return OwedSegments((0,), more=True)  # Any piece may be one that only neighbors have.
         lost = self._index.lost.segments().get(request.owner, [])
         owed = sorted({*self._index.owed.segments(request.owner, _PAGE_SEGMENTS), *lost})

@@ -1,178 +1,146 @@
-"""Works through the damaged rows, the most endangered first, and scrubs on a schedule.
+"""Works through the damaged rows, the most endangered first.
 
-The queue is the index's list of what each row lacks, so it outlives a restart. A row that nobody
-can decode is set aside, and tried again now and then.
+The queue is the index's list of what each row lacks, so it outlives a restart.
+
+| A row's repair | The row is |
+|---|---|
+| Succeeds | Off the queue, and no longer lost |
+| Finds that the row has changed meanwhile | Tried in another pass, at once |
+| Cannot decode its own piece, though all answered | Set aside as lost, and tried now and then |
+| Cannot decode a fold, though all answered, in a spoiled row | Likewise |
+| Fails in any other way | Tried again after the worker's back-off |
 """
 
 import logging
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
+from typing import Protocol
 
-import trio
-
-from p2pstore.cluster.decoding.survey import HiddenError
+from p2pstore.cluster.api import HiddenError
 from p2pstore.cluster.repair.repairer import LostPieceError, Repairer
+from p2pstore.cluster.repair.spoiled import SpoiledRows
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.disks.roster import Roster
 from p2pstore.errors import ChangedError, P2PStoreError, UnrecoverableError
 from p2pstore.runtime import tasks
-from p2pstore.runtime.seam import Runtime, T
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.pacing import Pace
+from p2pstore.runtime.signals import Signal
+from p2pstore.runtime.sweep import Sweep
+from p2pstore.runtime.workers import Duty, Worker, Workers
 
 log = logging.getLogger(__name__)
 
 _REPAIR_SECONDS = 60.0
-_SCHEDULE_SECONDS = 600.0
 _ROWS_AT_ONCE = 2
 _PATIENCE = 16
 _LOST_ROWS_A_PASS = 32
-# Background work rests for each request that came while it ran, up to so many times its length.
-_REST_SECONDS = 0.2
-_REST_FACTOR = 3.0
-_NS_PER_DAY = 86_400 * 10**9
 
 
-class Pace:
-    """Slows background work by as much as clients ask for. A trickle must not hold up a repair."""
-
-    def __init__(self) -> None:
-        self._requests = 0
-
-    def note_client(self) -> None:
-        self._requests += 1
-
-    async def run(self, work: Awaitable[T]) -> T:
-        started, before = trio.current_time(), self._requests
-        result = await work
-        longest = _REST_FACTOR * min(trio.current_time() - started, 1.0)
-        await trio.sleep(min(longest, _REST_SECONDS * (self._requests - before)))
-        return result
+class Completing(Protocol):
+    async def advance(self) -> None:
+        """Store what a pass of repairs has made true. The pass is not over until it has."""
 
 
 class Healer:
     def __init__(
         self,
-        runtime: Runtime,
         roster: Roster,
         index: RowIndex,
         repairer: Repairer,
-        scrub_days: float,
-        is_spoiled: Callable[[int], bool],
+        spoiled: SpoiledRows,
+        completion: Completing,
+        pace: Pace,
+        workers: Workers,
     ) -> None:
-        self.chore = Chore(_REPAIR_SECONDS)
-        self.pace = Pace()
-        self.after_pass: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
-        self._runtime = runtime
+        self.healed: Signal[[]] = Signal()
+        """A pass has left no row that waits for repair."""
+        self.worker = workers.add(
+            Worker("repairing", Duty.PROTECT, self._repair_all, _REPAIR_SECONDS)
+        )
         self._roster = roster
         self._index = index
         self._repairer = repairer
-        self._scrub_days = scrub_days
-        self._is_spoiled = is_spoiled
-        self._resume: dict[bytes, int] = {}
+        self._spoiled = spoiled
+        self._completion = completion
+        self._pace = pace
+        self._halted: dict[bytes, Sweep[int]] = {}
+        """By kind of damage, the sweeps that failed in the last pass, and know where to go on."""
         self._next_lost = 0
         self._retry_all = False
-        index.on_damage = self.chore.wake
-
-    async def run(self, rescan: Callable[[], Awaitable[None]]) -> None:
-        async def scrub_if_due() -> None:
-            now = self._runtime.wall_clock_ns()
-            last = self._index.setting("scrubbed_ns")
-            if not 0 < last <= now:
-                self._index.set_setting("scrubbed_ns", now)
-            elif self._scrub_days and now - last >= self._scrub_days * _NS_PER_DAY:
-                await rescan()
-                await self.scrub(self._index.setting("scrub_row"))
-
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(Chore(_SCHEDULE_SECONDS).run, scrub_if_due, "scrubbing")
-            await self.chore.run(self._repair_all, "repairing")
 
     @property
     def owed(self) -> int:
-        """The rows that lack a shard on a member which is there."""
+        """How many rows lack a shard on a member which is there. It reads an entry for each."""
         return sum(map(self._index.count_lacking, self._repairable()))
 
     def retry_lost(self) -> None:
-        """Something has turned up that may bring lost rows back."""
+        """Try every lost row in the next pass, since something has turned up."""
         self._retry_all = True
-        self.chore.wake()
-
-    async def scrub(self, row: int = 0) -> tuple[int, int]:
-        """Read every shard from this row on. Returns the rows and bytes that were checked."""
-        checked = size = 0
-
-        async def check(row: int) -> int:
-            with suppress(P2PStoreError):  # What it could not mend is in the queue now.
-                return await self._repairer.check(row)
-            return 0
-
-        while rows := self._index.rows_from(row, _ROWS_AT_ONCE):
-            size += sum(await self.pace.run(tasks.gather(check, rows)))
-            checked, row = checked + len(rows), rows[-1] + 1
-            self._index.set_setting("scrub_row", row)
-        self._index.set_setting("scrub_row", 0)
-        self._index.set_setting("scrubbed_ns", self._runtime.wall_clock_ns())
-        log.info("scrubbed %d rows, %d bytes", checked, size)
-        return checked, size
+        self.worker.wake()
 
     def _repairable(self) -> list[bytes]:
-        """The kinds of damage that can be worked on, with the fewest good shards first."""
+        """Return the kinds of damage that can be worked on, with the fewest good shards first."""
         present = {*self._roster.present}
         absent = {*range(len(self._roster.places))} - present
         kinds = [missing for missing in self._index.damage() if present & {*missing}]
         return sorted(kinds, key=lambda missing: -len(absent | {*missing}))
 
     async def _repair_all(self) -> None:
-        """Rows that fail hold up no others. After many, the next pass goes on from there."""
-        position, self._resume = self._resume, {}
-        partial, before = bool(position), self._repairer.mended
-        failures: dict[bytes, int] = {}
-        problems: list[P2PStoreError] = []
-
-        async def repair(row: int) -> bool:
-            try:
-                await self._repair(row)
-            except P2PStoreError as error:
-                problems[:] = problems or [error]
-                return False
-            return True
-
+        before = self._repairer.mended
         await self._try_lost_rows()
-        while batch := self._next(position):
-            missing, rows = batch
-            position[missing] = rows[-1] + 1
-            done = await self.pace.run(tasks.gather(repair, rows))
-            failures[missing] = 0 if any(done) else failures.get(missing, 0) + len(done)
-            if failures[missing] >= _PATIENCE:
-                self._resume[missing] = position[missing]
-                position[missing] = 2**63 - 1
+        failure = await self._sweep_every_kind()
         if mended := self._repairer.mended - before:
             log.info("rebuilt %d shards", mended)
-        if partial and not problems:
-            self.chore.wake()
-        await self.after_pass()
-        if problems:
-            raise problems[0]
+        self._spoiled.announce()
+        if not self.owed:
+            self.healed.emit()
+        await self._completion.advance()
+        if failure:
+            raise failure
+
+    async def _sweep_every_kind(self) -> P2PStoreError | None:
+        """Sweep the rows of each kind of damage, and return the first failure.
+
+        The kinds are ranked anew for each page, so a disk that dies meanwhile changes the order.
+        """
+        sweeps: dict[bytes, Sweep[int]] = {}
+        working = True
+        while working:
+            working = False
+            for missing in self._repairable():
+                if missing not in sweeps:
+                    sweeps[missing] = self._halted.get(missing) or self._sweep_of(missing)
+                    sweeps[missing].begin()
+                if rows := sweeps[missing].next_page():
+                    await self._pace.run(sweeps[missing].attempt(rows))
+                    working = True
+                    break
+        self._halted = {missing: sweep for missing, sweep in sweeps.items() if sweep.failure}
+        return next((sweep.failure for sweep in self._halted.values()), None)
+
+    def _sweep_of(self, missing: bytes) -> Sweep[int]:
+        page = partial(self._index.rows_lacking, missing, limit=_ROWS_AT_ONCE)
+        return Sweep(page, int, self._repair, at_once=_ROWS_AT_ONCE, patience=_PATIENCE, halt_on=())
 
     async def _repair(self, row: int) -> None:
         lost = self._index.lost
         try:
             await self._repairer.repair(row, self._roster.present)
         except ChangedError:
-            self.chore.wake()
+            self.worker.wake()
         except LostPieceError as error:
             if row not in lost:
                 log.warning("%s", error)
             lost.add(row, own=not self._index.is_free(row))
         except UnrecoverableError as error:
-            if isinstance(error, HiddenError) or not self._is_spoiled(row):
+            if isinstance(error, HiddenError) or not self._spoiled.is_spoiled_by_others(row):
                 raise
             lost.add(row, own=False)
         else:
             lost.discard(row)
 
     async def _try_lost_rows(self) -> None:
-        """A few in each pass, and more for as long as any of them comes back."""
+        """Try a few lost rows, and more for as long as any of them comes back."""
 
         async def attempt(row: int) -> bool:
             with suppress(P2PStoreError):
@@ -182,14 +150,8 @@ class Healer:
         every, self._retry_all = self._retry_all, False
         first = 0 if every else self._next_lost
         while rows := self._index.lost.rows(first, _LOST_ROWS_A_PASS):
-            back = await self.pace.run(tasks.gather(attempt, rows, _ROWS_AT_ONCE))
+            back = await self._pace.run(tasks.gather(attempt, rows, _ROWS_AT_ONCE))
             first = rows[-1] + 1
             if not (every or any(back)):
                 break
         self._next_lost = first if self._index.lost.rows(first, 1) else 0
-
-    def _next(self, position: dict[bytes, int]) -> tuple[bytes, list[int]] | None:
-        for missing in self._repairable():
-            if rows := self._index.rows_lacking(missing, position.get(missing, 0), _ROWS_AT_ONCE):
-                return missing, rows
-        return None

@@ -1,19 +1,20 @@
 """Gives one row back the shards that it lacks, from the cheapest source that has them."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import partial
 
+from p2pstore.cluster.api import HiddenError
 from p2pstore.cluster.decoding.reader import Reader
-from p2pstore.cluster.decoding.survey import HiddenError
 from p2pstore.cluster.rows import coding
+from p2pstore.cluster.rows.burials import Burials
 from p2pstore.cluster.rows.editor import DamagedRowError, Editor, version_of
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.store import Rows
 from p2pstore.disks.row_state import RowState
 from p2pstore.errors import ChangedError, InvalidError, UnreachableError, UnrecoverableError
 from p2pstore.model import codec
-from p2pstore.model.manifest import Fold, Label, Piece
+from p2pstore.model.manifest import Fold, Piece
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer, Runtime
 from p2pstore.wire.messages.cluster import Cross, GetCross
@@ -35,9 +36,8 @@ class Repairer:
         index: RowIndex,
         editor: Editor,
         reader: Reader,
+        burials: Burials,
     ) -> None:
-        self.is_dead: Callable[[Label], bool] = lambda _: False
-        """Whether a piece's owner has declared that it no longer counts."""
         self.mended = 0
         """How many shards have been rebuilt since the start."""
         self._runtime = runtime
@@ -46,6 +46,7 @@ class Repairer:
         self._index = index
         self._editor = editor
         self._reader = reader
+        self._burials = burials
         self._supplying = tasks.Budget(17 * 1024 * 1024)
 
     def add_routes(self, routes: Routes) -> None:
@@ -182,7 +183,7 @@ class Repairer:
         too_large = len(request.columns) * piece.width > MAX_PAYLOAD_BYTES
         if too_large or set(request.columns) & set(piece.rows):
             raise InvalidError("that cross parity is too large, or is not of a Cauchy matrix")
-        if self._index.is_retiring(piece) or self.is_dead(piece.label):
+        if self._index.is_retiring(piece) or self._burials.is_dead(piece.label):
             return Loaded(Cross(gone=True), b"")
         return Loaded(Cross(), await self._cross(piece, request.columns))
 

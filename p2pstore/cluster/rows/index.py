@@ -2,18 +2,20 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
 from p2pstore.cluster.rows import owed
 from p2pstore.cluster.rows.lost import LostRows
+from p2pstore.cluster.rows.untidy import UntidyRows
 from p2pstore.disks.row_state import RowState
 from p2pstore.model import codec
 from p2pstore.model.lineage import Division, Lineage
 from p2pstore.model.manifest import Piece
 from p2pstore.model.spans import Span
 from p2pstore.runtime.files import shrink_index
+from p2pstore.runtime.signals import Signal
 from p2pstore.wire.messages.control import Usage
 
 VERSION = 2
@@ -55,7 +57,9 @@ class RowIndex:
         self.lost = LostRows(database, cluster)
         self.hollow: set[int] = set()
         """Rows whose dead piece has no shard left to mend, though neighbors may still hold it."""
-        self.on_damage: Callable[[], None] = lambda: None
+        self.untidy = UntidyRows(database)
+        self.damaged: Signal[[]] = Signal()
+        """Some row lacks other shards than it did, or is no longer lost."""
         self._db = database
         self._cluster = cluster
         self._lowest_free = 0
@@ -64,7 +68,6 @@ class RowIndex:
         self._lineage = lineage
         self.undivided = [d for d in lineage.divisions if not self.setting(f"divided-{d.sibling}")]
         """The splits that the index has yet to allow for."""
-        lineage.watchers.append(self.divide)
         self.divide()
 
     def divide(self, *learnt: Division) -> None:
@@ -94,9 +97,9 @@ class RowIndex:
             dead = "SELECT 1 FROM pieces WHERE row = ? AND +cluster = ? AND retiring AND id != ?"
             if self._one(dead, state.row, self._cluster, state.manifest.dropped):
                 self.hollow.add(state.row)
-        # A row with garbage matches no fingerprint, so that the next scan opens it and tidies.
-        untidy = state.leftovers(free=self.is_free(state.row))
-        fingerprint = b"untidy" if untidy else state.fingerprint
+        if state.leftovers(free=self.is_free(state.row)):
+            self.untidy.note(state.row)
+        fingerprint = state.fingerprint
         if known == (state.generation, fingerprint, self.missing(state)):
             return Missed()
         behind = self.is_behind(state)
@@ -116,7 +119,7 @@ class RowIndex:
                 row = (state.row, generation, fingerprint, size, missing)
                 self._db.execute("INSERT INTO rows VALUES (?, ?, ?, ?, ?)", row)
         if missing and missing != known[2]:
-            self.on_damage()
+            self.damaged.emit()
         return missed
 
     def doubted(self) -> set[str]:
@@ -190,7 +193,7 @@ class RowIndex:
         self._lowest_free = min(self._lowest_free, piece.row)
         self.hollow.discard(piece.row)
         if self.lost.discard(piece.row):
-            self.on_damage()
+            self.damaged.emit()
 
     def fingerprints(self, rows: range) -> dict[int, bytes]:
         query = "SELECT row, fingerprint FROM rows WHERE row >= ? AND row < ?"

@@ -12,7 +12,7 @@ class Shape:
     id: str
     name: str
     parameters: Parameters
-    reserved: Callable[[], int] = lambda: 0
+    reserved: Callable[[], int]
     """How many parities the higher levels take up now."""
 
     @property

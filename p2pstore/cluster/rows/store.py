@@ -29,12 +29,10 @@ from p2pstore.model.lineage import Lineage
 from p2pstore.model.manifest import URGENT, Manifest
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer, Stamp, T
+from p2pstore.runtime.signals import Signal
 from p2pstore.wire.messages.cluster import Version
 
 log = logging.getLogger(__name__)
-
-_MAX_UNTIDY_ROWS = 4096
-_TIDYING_ATTEMPTS = 3
 
 
 class Rows:
@@ -49,11 +47,11 @@ class Rows:
         knowledge: Knowledge,
         life: int,
     ) -> None:
-        self.on_lost_folds: Callable[[], None] = lambda: None
-        self.on_lost_piece: Callable[[], None] = lambda: None
+        self.lost_folds: Signal[[]] = Signal()
+        """A row no longer shows some neighbor's fold, though nobody unfolded it."""
+        self.lost_piece: Signal[[]] = Signal()
+        """A row shows another piece than the index had. Neighbors may still hold that one."""
         self._knowledge = knowledge
-        self.untidy: dict[int, int] = {}
-        """The rows that may have garbage left, and how often each is still to be tried."""
         self._shape = shape
         self._roster = roster
         self._index = index
@@ -75,7 +73,7 @@ class Rows:
         self, row: int, members: Iterable[int], version: Version, offset: int, length: int
     ) -> dict[int, Buffer]:
         """A range of each shard that is good, and of `version`. The others are left out."""
-        found, _ = await self._each(members, lambda _, member: member.read(row, offset, length))
+        found, _ = await self.each(members, lambda _, member: member.read(row, offset, length))
 
         def expected(header: ShardHeader) -> bool:
             if header.member >= header.manifest.k:
@@ -124,7 +122,7 @@ class Rows:
         finally:
             if lost:  # Again, since an audit meanwhile would still have found them.
                 self._knowledge.doubt(lost)
-                self.on_lost_folds()
+                self.lost_folds.emit()
 
     async def _commit(
         self,
@@ -149,10 +147,10 @@ class Rows:
         # Going on without a full member would turn the good shard that it holds into a stale one.
         full = any(isinstance(error, FullError) for error in errors.values())
         if full or not self._enough(stamps, adds_piece):
-            await self._each(shards, lambda _, member: member.remove(row, current=False))
+            await self.each(shards, lambda _, member: member.remove(row, current=False))
             raise self._refusal(row, stamps, errors)
 
-        done, late_errors = await self._each(stamps, lambda _, member: member.commit(row))
+        done, late_errors = await self.each(stamps, lambda _, member: member.commit(row))
         if errors or late_errors:
             new = await self._load(row, unfolded)
             if not self._enough(done, adds_piece):
@@ -175,6 +173,7 @@ class Rows:
     async def tidy(self, current: RowState) -> None:
         """Delete files that are garbage, once every member in sight records why."""
         leftovers = current.leftovers(free=self._index.is_free(current.row))
+        more: list[int] = []
         if leftovers and len(current.holdings) >= self._shape.quorum:
             with suppress(UnwritableError):
                 if current.floor.empty:
@@ -182,23 +181,12 @@ class Rows:
                 current = await self._remove(
                     current, [i for i in leftovers if i in current.holdings]
                 )
-                leftovers = []
+                leftovers, more = [], current.leftovers(free=self._index.is_free(current.row))
         # A member that is away is scanned when it returns, but one that only faltered is not.
-        unfinished = leftovers or not current.holdings.keys() >= {*self._roster.present}
-        if unfinished and len(self.untidy) < _MAX_UNTIDY_ROWS:
-            self.untidy.setdefault(current.row, _TIDYING_ATTEMPTS)
-
-    async def tidy_again(self) -> None:
-        """What still cannot be deleted after a few attempts is left to the next scrub."""
-
-        async def attempt(row: int) -> None:
-            async with self.open(row) as loaded:
-                left = self.untidy.pop(row) - 1
-                await self.tidy(loaded)
-                if self.untidy.pop(row, 0) and left:
-                    self.untidy[row] = left
-
-        await tasks.gather(attempt, self.untidy, 4)
+        if leftovers or not current.holdings.keys() >= {*self._roster.present}:
+            self._index.untidy.retry_soon(current.row)
+        elif not more:
+            self._index.untidy.discard(current.row)
 
     async def discard_garbage(self) -> None:
         """Delete whatever crashes have left in any row, for a cluster that is about to end.
@@ -210,7 +198,7 @@ class Rows:
             async with self.open(row) as loaded:
                 await self.tidy(loaded)
                 if loaded.staged and not loaded.manifest.pieces:
-                    await self._each(loaded.staged, lambda _, m: m.remove(row, current=False))
+                    await self.each(loaded.staged, lambda _, m: m.remove(row, current=False))
 
         first = 0
         while rows := self._index.rows_from(first, ROWS_PER_FOLDER):
@@ -221,7 +209,7 @@ class Rows:
         self, old: RowState, floor: Floor, unfolded: Collection[bytes] = ()
     ) -> RowState:
         lacking = [index for index, held in old.holdings.items() if held.floor < floor]
-        _, errors = await self._each(lacking, lambda _, member: member.set_floor(old.row, floor))
+        _, errors = await self.each(lacking, lambda _, member: member.set_floor(old.row, floor))
         holdings = {
             i: replace(held, floor=floor) for i, held in old.holdings.items() if i not in errors
         }
@@ -232,7 +220,7 @@ class Rows:
 
     async def _remove(self, old: RowState, members: Iterable[int]) -> RowState:
         """Delete these members' files. A member that fails counts as hidden."""
-        done, errors = await self._each(members, lambda _, m: m.remove(old.row, current=True))
+        done, errors = await self.each(members, lambda _, m: m.remove(old.row, current=True))
         holdings = {
             i: Holding(floor=held.floor) if i in done else held
             for i, held in old.holdings.items()
@@ -240,50 +228,19 @@ class Rows:
         }
         return self._resolve(old.row, holdings)
 
-    async def rescan(self) -> set[int]:
-        """Bring the index up to date, opening only the rows whose files have changed.
-
-        Returns the members that answered throughout.
-        """
-        listed, _ = await self._each(self._roster.present, lambda _, member: member.folders())
-        complete = set(listed)
-        folders = {*self._index.folders(ROWS_PER_FOLDER)}.union(*listed.values())
-        for folder in sorted(folders):
-            complete &= await self._rescan_folder(folder, list(listed))
-        self._knowledge.note_scan(complete)
-        return complete
-
-    async def _rescan_folder(self, folder: int, members: list[int]) -> set[int]:
-        found, _ = await self._each(members, lambda _, member: member.scan(folder))
-        rows = range(folder * ROWS_PER_FOLDER, (folder + 1) * ROWS_PER_FOLDER)
-        indexed = self._index.fingerprints(rows)
-
-        def differs(row: int) -> bool:
-            stamps = {index: files[row] for index, files in found.items() if row in files}
-            staged = any(pair[1] for pair in stamps.values())
-            return staged or row_state.fingerprint(stamps) != indexed.get(row, b"")
-
-        async def reload(row: int) -> set[int]:
-            async with self.open(row) as loaded:
-                await self.tidy(loaded)
-                return set(loaded.holdings)
-
-        changed = filter(differs, sorted({*indexed}.union(*found.values())))
-        return set(found).intersection(*await tasks.gather(reload, changed, 4))
-
     async def _load(self, row: int, unfolded: Collection[bytes] = ()) -> RowState:
         async def probe() -> dict[int, Holding]:
-            return (await self._each(self._roster.present, lambda _, m: m.probe(row)))[0]
+            return (await self.each(self._roster.present, lambda _, m: m.probe(row)))[0]
 
         holdings, indexed = await probe(), self._index.generation(row)
         if unfinished := row_state.unfinished_commits(holdings, indexed):
-            await self._each(unfinished, lambda _, member: member.commit(row))
+            await self.each(unfinished, lambda _, member: member.commit(row))
             holdings = await probe()
         # While a member is hidden, it may be the one that proves a staged generation committed.
         staged = {index for index, held in holdings.items() if held.stamps[1]}
         abandoned = staged - {*row_state.unfinished_commits(holdings, indexed)}
         if abandoned and len(holdings) == self._shape.n:
-            await self._each(sorted(abandoned), lambda _, m: m.remove(row, current=False))
+            await self.each(sorted(abandoned), lambda _, m: m.remove(row, current=False))
             holdings = await probe()
         return self._resolve(row, holdings, unfolded)
 
@@ -296,16 +253,16 @@ class Rows:
         unknown = current.lost_parity and not self._index.generation(row)
         if unknown and row not in self._bare:
             self._knowledge.doubt_all()  # Nothing is left to say whose folds it had.
-            self.on_lost_folds()
+            self.lost_folds.emit()
         missed = self._index.record(current, unfolded)
         bare = unknown and not self._index.generation(row)
         (self._bare.add if bare else self._bare.discard)(row)
         if neighbors := missed.clusters - {self._shape.id}:
             log.warning("row %d has lost folds, which neighbors will send again", current.row)
             self._knowledge.doubt(neighbors if missed.regressed else ())
-            self.on_lost_folds()
+            self.lost_folds.emit()
         if self._shape.id in missed.clusters:
-            self.on_lost_piece()
+            self.lost_piece.emit()
         return current
 
     def _headers(
@@ -326,7 +283,7 @@ class Rows:
     async def _write_each(
         self, indices: Collection[int], write: Callable[[int, Member], Awaitable[Stamp]]
     ) -> tuple[dict[int, Stamp], dict[int, MemberError]]:
-        stamps, errors = await self._each(indices, write)
+        stamps, errors = await self.each(indices, write)
         for index in indices:
             self._roster.note_write(index, errors.get(index))
         return stamps, errors
@@ -342,7 +299,7 @@ class Rows:
         cause = _describe(errors) or f"only {len(done)} of its shards are sound"
         return UnwritableError(f"{self._shape.name} cannot write row {row}: {cause}")
 
-    async def _each(
+    async def each(
         self, indices: Iterable[int], work: Callable[[int, Member], Awaitable[T]]
     ) -> tuple[dict[int, T], dict[int, MemberError]]:
         """Run `work` on these members at once: the results, and the failures."""

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Splitting."""

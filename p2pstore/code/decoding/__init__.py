@@ -1,1 +1,1 @@
-"""TODO"""
+"""Plans that decode a piece from the shards that are left."""

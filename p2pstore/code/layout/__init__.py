@@ -1,1 +1,1 @@
-"""TODO"""
+"""Who cooperates with whom, and under which Cauchy indicators."""

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Takes each request to the part that answers it."""

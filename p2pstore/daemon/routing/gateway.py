@@ -89,8 +89,8 @@ class Gateway:
         self._on_request()
         kept = await self._store.keep(owner)
         if type(request) in _WRITES:
-            return await _WRITES[type(request)](kept.owner, request, payload)
-        return await _READS[type(request)](kept.namespace, request)
+            return await _WRITES[type(request)](kept.writer, request, payload)
+        return await _READS[type(request)](kept.reader, request)
 
     async def _ask_around(self, peer: str) -> None:
         """The two disagree on who the keeper is, so one of them has missed a departure."""

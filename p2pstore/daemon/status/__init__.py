@@ -1,1 +1,1 @@
-"""TODO"""
+"""What `status` and `sync` report."""

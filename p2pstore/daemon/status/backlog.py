@@ -2,11 +2,12 @@
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.daemon.status.reporter import Reporter
+from p2pstore.mesh.agreements.reviewer import Reviewer
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.objects.store import Store
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.workers import Duty, Worker, Workers
 from p2pstore.wire.messages.control import Outstanding, Sync
 
 _POLL_SECONDS = 0.02
@@ -16,10 +17,20 @@ _HOST_SECONDS = 3.0
 
 
 class Backlog:
-    def __init__(self, mesh: Mesh, cluster: Cluster, store: Store, reporter: Reporter) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        reviewer: Reviewer,
+        cluster: Cluster,
+        store: Store,
+        workers: Workers,
+        reporter: Reporter,
+    ) -> None:
         self._mesh = mesh
         self._cluster = cluster
         self._store = store
+        self._reviewer = reviewer
+        self._workers = workers
         self._reporter = reporter
 
     async def wait(self, request: Sync) -> Outstanding:
@@ -27,24 +38,24 @@ class Backlog:
         deadline = began + request.timeout_ms / 1000
         # However short the time-out, "in sync" is said only after a look, which takes a moment.
         with trio.move_on_at(deadline + _LOOK_SECONDS):
-            await cluster.check_members()
+            await cluster.upkeep.check_members()
             if not request.backlog:
-                cluster.reconciler.resume()
-            chores = self._chores(request.backlog)
-            looks = [chore.ask() for chore in chores]
+                cluster.folding.resume()
+            workers = self._awaited(request.backlog)
+            looks = [worker.ask() for worker in workers]
             while True:
                 work = self.work(request.backlog)
                 if request.backlog:
-                    looked = all(map(Chore.has_run, chores, looks))
+                    looked = all(map(Worker.has_run, workers, looks))
                 else:
-                    looked = all(chore.idle for chore in self._chores(False))
+                    looked = all(worker.idle for worker in self._awaited(False))
                 unchecked: tuple[str, ...] = ()
                 if looked and not (work or request.backlog):
                     work, unchecked = await self._abroad()
                 if trio.current_time() >= deadline if work else looked:
                     return Outstanding(work, self._left(), (*self._reporter.losses(), *unchecked))
-                for chore in chores:
-                    chore.skip_rest()
+                for worker in workers:
+                    worker.skip_rest()
                 waited = trio.current_time() - began
                 await trio.sleep(min(_POLL_SECONDS + waited / 10, _MAX_POLL_SECONDS))
         work = self.work(request.backlog) or ("it is still checking what it owes",)
@@ -52,22 +63,22 @@ class Backlog:
 
     def work(self, backlog: bool = False) -> tuple[str, ...]:
         cluster, name = self._cluster, self._mesh.directory.name
-        owed, roster = self._reporter.owed(), cluster.roster
+        owed = cluster.upkeep.owed()
         counts = (
-            (owed.folds * (cluster.reconciler.is_behind or not backlog), "folds are owed"),
+            (owed.folds * (cluster.folding.is_behind or not backlog), "folds are owed"),
             (owed.unfolds * (not backlog), "pieces wait to be unfolded"),
             (owed.repairs, "rows wait for repair"),
-            (len(roster.filling & {*roster.present}), "members are being rebuilt"),
+            (cluster.upkeep.filling, "members are being rebuilt"),
         )
         work = [f"{count} {what}" for count, what in counts if count]
-        for owner in cluster.completion.undecided():
+        for owner in cluster.vouching.undecided():
             work.append(f"it has yet to tell which writes of {name(owner)} are lost")
-            work += filter(None, [self._store.kept[owner].keeper.chore.problem])
+            work += filter(None, [self._store.kept[owner].reclaimer.worker.problem])
         unanswered = (a.peer for a in self._mesh.agreements.all if a.takes is None)
         work += [f"{name(peer)} has not answered a proposal" for peer in unanswered]
         work += [f"{name(peer)} is being unlinked" for peer in self._ending()]
         for owner, kept in self._store.kept.items():
-            if (why := kept.evacuator.chore.problem) or kept.evacuator.left:
+            if (why := kept.evacuator.worker.problem) or kept.evacuator.left:
                 work.append(f"the data of {name(owner)} is being moved{why and f' ({why})'}")
         return (*work, *owed.reasons) if work or not backlog else ()
 
@@ -88,22 +99,17 @@ class Backlog:
                 work += (f"{directory.name(host)} owes folds" for host in sorted(kept.census.owing))
         return tuple(work), tuple(unchecked)
 
-    def _chores(self, backlog: bool) -> list[Chore]:
-        cluster, store, reconciler = self._cluster, self._store, self._cluster.reconciler
-        chores = [cluster.healer.chore, store.inheriting, self._mesh.seeker.chore]
-        chores += (reconciler.recalling, *(c.chore for c in reconciler.couriers.values()))
-        if backlog:
-            return chores + [kept.evacuator.chore for kept in store.kept.values()]
-        chores += (reconciler.retiring, cluster.guests.chore)
-        return chores + [chore for kept in store.kept.values() for chore in kept.chores]
+    def _awaited(self, backlog: bool) -> list[Worker]:
+        duties = {Duty.PROTECT} if backlog else {Duty.PROTECT, Duty.RECLAIM}
+        return [worker for worker in self._workers if worker.duty in duties]
 
     def _left(self) -> int:
-        owed, index = self._reporter.owed(), self._cluster.index
+        owed, inventory = self._cluster.upkeep.owed(), self._cluster.inventory
         moves = sum(kept.evacuator.left for kept in self._store.kept.values())
-        ending = sum(index.piece_count(peer) + 1 for peer in self._ending())
+        ending = sum(inventory.piece_count(peer) + 1 for peer in self._ending())
         return owed.folds + owed.repairs + moves + ending
 
     def _ending(self) -> list[str]:
         agreements = self._mesh.agreements
-        broken = self._mesh.reviewer.broken()
+        broken = self._reviewer.broken()
         return [a.peer for a in agreements.sealed if a not in agreements.active or a in broken]

@@ -12,7 +12,7 @@ from p2pstore.home.home import NEEDED_FILES, Home
 from p2pstore.runtime import shortage
 from p2pstore.runtime.seam import Runtime, Space
 from p2pstore.runtime.spilling import SpillingConnection
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.workers import Duty, Worker, Workers
 
 _CHECK_SECONDS = 10.0
 _ANSWER_SECONDS = 20.0
@@ -31,15 +31,14 @@ class Machine:
         roster: Roster,
         indexes: Sequence[SpillingConnection],
         copier: Copier,
+        workers: Workers,
     ) -> None:
         self._runtime = runtime
         self._path = home.path
         self._roster = roster
         self._indexes = indexes
         self._copier = copier
-
-    async def run(self) -> None:
-        await Chore(_CHECK_SECONDS).run(self._store_indexes, "storing the indexes")
+        workers.add(Worker("storing the indexes", Duty.WATCH, self._store_indexes, _CHECK_SECONDS))
 
     async def troubles(self) -> list[str]:
         """What `status` must name as problems."""

@@ -4,9 +4,9 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from p2pstore.cluster.health.doctor import Doctor, Healths
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster, Healths
 from p2pstore.code import kernel
+from p2pstore.daemon.status.operations import Operations
 from p2pstore.errors import P2PStoreError, UnsupportedError
 from p2pstore.mesh.agreements.ledger import whole_cycles
 from p2pstore.mesh.gossip.directory import State
@@ -14,14 +14,15 @@ from p2pstore.mesh.mesh import Mesh
 from p2pstore.objects.kept import KeptNamespace
 from p2pstore.objects.store import Store
 from p2pstore.runtime import tasks
+from p2pstore.runtime.workers import Workers
 from p2pstore.wire.messages.cluster import Appraise, GetHealth
 from p2pstore.wire.messages.control import (
     DepartedStatus,
     Endpoints,
-    Owed,
     PartnerStatus,
     PeerStatus,
     Status,
+    WorkerStatus,
 )
 from p2pstore.wire.messages.mesh import Departure, PeerRecord
 
@@ -34,10 +35,13 @@ class Reporter:
         mesh: Mesh,
         cluster: Cluster,
         store: Store,
+        workers: Workers,
+        operations: Operations,
         endpoints: Callable[[], Endpoints],
         troubles: Callable[[], Awaitable[list[str]]],
     ) -> None:
-        self.doctor = Doctor(mesh, cluster)
+        self._workers = workers
+        self._operations = operations
         self._troubles = troubles
         self._endpoints = endpoints
         self._mesh = mesh
@@ -45,18 +49,10 @@ class Reporter:
         self._cluster = cluster
         self._store = store
 
-    def owed(self) -> Owed:
-        folds, unfolds, reasons = self._cluster.reconciler.owed()
-        healer = self._cluster.healer
-        repairs = healer.owed
-        if repairs and healer.chore.problem:
-            reasons.append(healer.chore.problem)
-        return Owed(folds, unfolds, repairs, tuple(dict.fromkeys(reasons)))
-
     async def status(self) -> Status:
         directory, own = self._directory, self._directory.own
-        health = await self.doctor.examine()
-        problems = [*await self._troubles(), *self.doctor.problems(health)]
+        health = await self._cluster.doctor.examine()
+        problems = [*await self._troubles(), *self._cluster.doctor.problems(health)]
         problems += await self._namespace_problems(thorough=not problems)
         near = (directory.me, *(agreement.peer for agreement in self._mesh.agreements.active))
         answers = [answer for peer in near if (answer := health.get(peer))]
@@ -73,17 +69,19 @@ class Reporter:
             kernel=kernel.name(),
             neighbors=self._mesh.neighbor_names,
             peers=tuple(sorted(peers, key=lambda peer: (len(peer.name), peer.name))),
-            hierarchy=self._mesh.hierarchy,
-            protection=self.doctor.protection(health),
-            members=self._cluster.roster.status(),
-            owed=self.owed(),
-            usage=self._cluster.index.usage(),
+            hierarchy=self._cluster.hierarchy,
+            protection=self._cluster.doctor.protection(health),
+            members=self._cluster.upkeep.members(),
+            owed=self._cluster.upkeep.owed(),
+            usage=self._cluster.inventory.usage(),
             overhead=sum(answer.shard_bytes for answer in answers) / stored if stored else None,
             traffic=self._mesh.links.traffic,
             problems=tuple(dict.fromkeys((*self.losses(), *problems))),
             departed=tuple(sorted(map(self._departed, directory.departures), key=lambda d: d.name)),
             partners=self._partners(),
             endpoints=self._endpoints(),
+            operations=self._operations.status(),
+            workers=tuple(WorkerStatus(w.name, w.state, w.problem) for w in self._workers),
         )
 
     def _peer(self, record: PeerRecord, health: Healths) -> PeerStatus:
@@ -122,7 +120,7 @@ class Reporter:
     def losses(self) -> tuple[str, ...]:
         """What is known to be beyond repair."""
         name, keeper, found = self._directory.name, self._directory.departures.keeper, []
-        lost = self._cluster.index.lost.segments()
+        lost = dict(self._cluster.inventory.lost_segments())
         lost |= {owner: kept.census.lost for owner, kept in self._store.kept.items()}
         for owner, segments in lost.items():
             where = "" if owner in self._store.kept else f" on {name(keeper(owner))}"
@@ -134,11 +132,11 @@ class Reporter:
         for owner, kept in self._store.kept.items():
             if unreadable := kept.evacuator.unreadable:
                 found.append(f"{unreadable}. `give-up` lists what cannot be decoded")
-            if dangling := kept.keeper.dangling:
+            if dangling := kept.reclaimer.dangling:
                 found.append(
                     f"objects of {name(owner)} without data: {dangling}. `give-up` lists them"
                 )
-            if loss := kept.keeper.loss:
+            if loss := kept.catch_up.loss:
                 found.append(
                     f"the catalog of {name(owner)} is incomplete: {loss}. `give-up` lists what is "
                     "missing"
@@ -170,8 +168,8 @@ class Reporter:
         name, problems, pending = self._directory.name(owner), [], kept.evacuator.left
         if thorough:
             with trio.move_on_after(_LOOK_SECONDS) as patience:
-                if not (kept.keeper.is_caught_up and kept.parts.indexer.complete):
-                    await kept.keeper.chore.complete_pass()
+                if not kept.is_indexed:
+                    await kept.reclaimer.worker.complete_pass()
                 await kept.census.review()
                 pending = len(await kept.evacuator.pending())
             if patience.cancelled_caught:
@@ -182,9 +180,9 @@ class Reporter:
             for group in await tasks.gather(self._appraise, await kept.census.hosts()):
                 problems += group
         if pending:
-            kept.evacuator.chore.wake()
+            kept.evacuator.worker.wake()
             problems.append(f"{pending} segments of {name} have yet to be moved to a safe place")
-        if not (problems or kept.keeper.loss or kept.keeper.is_caught_up) and thorough:
+        if not (problems or kept.catch_up.loss or kept.catch_up.is_caught_up) and thorough:
             problems.append(f"it has yet to compare the catalog of {name} with its neighbors")
         return problems
 

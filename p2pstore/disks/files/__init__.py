@@ -1,1 +1,1 @@
-"""TODO"""
+"""A member that is a local folder."""

@@ -351,9 +351,7 @@ class FolderMember:
             if error.errno == errno.EIO and len(self._suspects) < _MAX_ROTTEN:
                 self._suspects.setdefault(row, trio.current_time() + _UNREADABLE_SECONDS)
 
-        job = self._queue.job(work, READ_SECONDS)
-        job.on_error = suspect
-        return job
+        return self._queue.job(work, READ_SECONDS, suspect)
 
     def _condemn(self, row: int, stamp: Stamp, error: Exception) -> None:
         log.warning("%s is bad, and counts as erased: %s", self._path(row), error)

@@ -1,1 +1,1 @@
-"""TODO"""
+"""A member that is another process."""

@@ -19,7 +19,7 @@ from p2pstore.runtime import shortage
 from p2pstore.runtime.seam import Buffer, Listener, Network, Stamp, Stream
 from p2pstore.wire.identity import member_name
 from p2pstore.wire.request import R, Request
-from p2pstore.wire.transport.links import Contact, Links
+from p2pstore.wire.transport.links import Contact, DialError, Links
 
 SCHEME = "tcp://"
 _OPTIONAL = (messages.KeepCopy, messages.Erase)
@@ -74,7 +74,7 @@ class RemotePlace:
                 except ExhaustedError:
                     raise
                 except P2PStoreError as error:
-                    return f"unreachable: {str(error).rpartition('unreachable: ')[2]}"
+                    return f"unreachable: {error.reason if isinstance(error, DialError) else error}"
                 if self._remote not in self._names:
                     return "something that is not a member of this cluster answers there"
             attached, _ = await self.exchange(messages.Attach(session))

@@ -64,7 +64,7 @@ class Gossiper:
         with self._scope, closing(await network.listen(self.directory.own.address)) as listener:
             async with tasks.background() as nursery:
                 links = Links(network, nursery, self.directory.contact, self.traffic)
-                self.directory.on_moved.append(links.forgive)
+                self.directory.moved.connect(links.forgive)
                 gossip = Gossip(self.directory, links)
                 gossip.add_routes(routes)
                 nursery.start_soon(

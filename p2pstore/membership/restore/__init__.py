@@ -1,1 +1,1 @@
-"""TODO"""
+"""A lost peer comes back. `phases` has the whole story."""

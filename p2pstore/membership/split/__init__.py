@@ -1,1 +1,1 @@
-"""TODO"""
+"""One peer becomes two: `phases` runs the split, and `decision` stores and finishes it."""

@@ -1,24 +1,41 @@
-"""Splits a running peer in two: checks, prepares the halves' parity, and takes the decision."""
+"""Splits a running peer in two.
+
+| Phase | Until | The peer |
+|---|---|---|
+| planning | The code, the name, the new home and its port have been checked | Serves |
+| withdrawing cycles | It is in no cycle, since a side of one has no place for two halves | Serves |
+| halving | Nearly every row has the halves' parity beside its own | Serves |
+| committing | The last rows have too, and the outcome is stored | Holds calls back |
+| finishing | `decision` has made two homes of one, and the peer is built anew | Holds calls back |
+
+Storing the outcome is the one durable step. A failure or a crash before it calls the split off, and
+the prepared files are removed. After it, any start finishes the split.
+"""
 
 import logging
 import math
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from enum import StrEnum, auto
 from functools import partial
 from pathlib import Path
+from typing import Protocol
 
 import trio
 
 from p2pstore import names
-from p2pstore.cluster.splitting.splitter import Splitter
-from p2pstore.daemon.assembly import Assembly
+from p2pstore.cluster.api import Cluster, Splitter
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError
 from p2pstore.home.home import RESERVED_FILE, SPLIT_FILE, Boot, Home
 from p2pstore.home.listening import listen
+from p2pstore.home.places import Places
+from p2pstore.membership.leave import Leaver
+from p2pstore.membership.levels import CycleChanger
 from p2pstore.membership.split import decision
 from p2pstore.membership.split.decision import Half, Outcome, SplitRecord
 from p2pstore.mesh.agreements import ledger
 from p2pstore.mesh.gossip.directory import sign
+from p2pstore.mesh.mesh import Mesh
 from p2pstore.model import codec
 from p2pstore.model.lineage import Division
 from p2pstore.runtime import tasks
@@ -38,6 +55,33 @@ _STALL_SECONDS = 60.0
 _POLL_SECONDS = 0.1
 
 
+class Phase(StrEnum):
+    PLANNING = auto()
+    WITHDRAWING = "withdrawing cycles"
+    HALVING = auto()
+    COMMITTING = auto()
+    FINISHING = auto()
+
+
+class RunningPeer(Protocol):
+    """The parts of the peer as it is now. A split outlasts them."""
+
+    @property
+    def home(self) -> Home: ...
+    @property
+    def boot(self) -> Boot: ...
+    @property
+    def places(self) -> Places: ...
+    @property
+    def mesh(self) -> Mesh: ...
+    @property
+    def cluster(self) -> Cluster: ...
+    @property
+    def leaver(self) -> Leaver: ...
+    @property
+    def cycles(self) -> CycleChanger: ...
+
+
 @dataclass(frozen=True)
 class _Plan:
     division: Division
@@ -48,10 +92,10 @@ class _Plan:
 
 class Splitting:
     def __init__(self, runtime: Runtime, network: Network) -> None:
+        self.phase: Phase | None = None
         self._runtime = runtime
         self._network = network
         self._plan: _Plan | None = None
-        self._busy = False
         self._left = 0
         self._failure: P2PStoreError | None = InvalidError("no split is under way")
 
@@ -60,68 +104,70 @@ class Splitting:
         return self._plan is not None
 
     def outstanding(self) -> Outstanding:
-        if self._busy:
+        if self.phase:
             return Outstanding((f"{self._left} rows have yet to be halved",), self._left + 1)
         if self._failure:
             raise self._failure
         return Outstanding(())
 
-    async def begin(self, parts: Assembly, request: Split) -> None:
-        if self._busy:
+    async def begin(self, peer: RunningPeer, request: Split) -> None:
+        if self.phase:
             raise RefusedError("a split is already under way")
-        self._busy = True
-        parts.cycler.is_splitting = lambda: self._busy
+        self.phase = Phase.PLANNING
         try:
-            await parts.cluster.check_members()
-            self._plan = await self._make_plan(parts, request)
-            self._left, self._failure = parts.cluster.index.row_count(), None
+            await peer.cluster.upkeep.check_members()
+            self._plan = await self._make_plan(peer, request)
+            self._left, self._failure = peer.cluster.inventory.row_count(), None
         finally:
-            self._busy = self.is_due
+            self.phase = Phase.PLANNING if self.is_due else None
 
-    async def prepare(self, parts: Assembly) -> bool:
+    async def prepare(self, peer: RunningPeer) -> bool:
         """Halve nearly every row, while the peer serves. False if the split is called off."""
         assert self._plan
         try:
-            await self._withdraw_cycles(parts)
-            await self._record(parts).store(SplitRecord(self._plan.division).pack())
+            self.phase = Phase.WITHDRAWING
+            await self._withdraw_cycles(peer)
+            self.phase = Phase.HALVING
+            await self._record(peer).store(SplitRecord(self._plan.division).pack())
             await self._plan.splitter.clear()
             for _ in range(_PASSES):
-                if await self._pass(parts, self._plan.splitter) <= _FEW_ROWS:
+                if await self._pass(peer, self._plan.splitter) <= _FEW_ROWS:
                     break
         except P2PStoreError as error:
             self._fail(error)
-            await self.tidy(parts)
+            await self.tidy(peer)
         return self.is_due
 
-    async def commit(self, parts: Assembly) -> None:
+    async def commit(self, peer: RunningPeer) -> None:
         """With nothing else running. The peer is built anew after it, whether it split or not."""
         assert self._plan
+        self.phase = Phase.COMMITTING
         try:
-            await self._pass(parts, self._plan.splitter)
-            _check_fit(parts)
-            self._reserve(self._plan.sibling.path, parts.home.charter.id)
+            await self._pass(peer, self._plan.splitter)
+            _check_fit(peer)
+            self._reserve(self._plan.sibling.path, peer.home.charter.id)
             if await self._plan.splitter.outdated():
                 raise RefusedError("its rows keep changing")
-            async with parts.mesh.agreements.deciding():
-                if parts.mesh.agreements.cycles:
+            async with peer.mesh.agreements.deciding():
+                if peer.mesh.agreements.cycles:
                     raise RefusedError("it is still in a cycle")
-                decided = SplitRecord(self._plan.division, self._outcome(parts, self._plan))
-                await self._record(parts).store(decided.pack())
-            self._plan = None
+                decided = SplitRecord(self._plan.division, self._outcome(peer, self._plan))
+                await self._record(peer).store(decided.pack())
+            self._plan, self.phase = None, Phase.FINISHING
         except P2PStoreError as error:
             self._fail(error)
 
-    async def tidy(self, parts: Assembly) -> None:
+    async def tidy(self, peer: RunningPeer) -> None:
         """Remove what a split that did not happen has left, if every member is there for it."""
-        disk, path = self._runtime.disk, parts.home.path
+        disk, path = self._runtime.disk, peer.home.path
         with suppress(P2PStoreError, OSError):
             if begun := decision.load(disk, path):
-                await parts.cluster.splitter(begun.division).clear()
+                await peer.cluster.splitter(begun.division).clear()
                 decision.forget(disk, path)
-        self._busy = False
+        self.phase = None
 
-    def _record(self, parts: Assembly) -> Cell:
-        return Cell(self._runtime, parts.home.path / SPLIT_FILE)
+    def _record(self, peer: RunningPeer) -> Cell:
+        return Cell(self._runtime, peer.home.path / SPLIT_FILE)
 
     def _fail(self, error: P2PStoreError) -> None:
         log.warning("the split is called off: %s", error)
@@ -130,15 +176,15 @@ class Splitting:
                 self._runtime.disk.remove(self._plan.sibling.path / RESERVED_FILE)
         self._plan, self._failure = None, RefusedError(f"nothing was split, because {error}")
 
-    async def _withdraw_cycles(self, parts: Assembly) -> None:
+    async def _withdraw_cycles(self, peer: RunningPeer) -> None:
         """A side of a cycle has no place for two halves, so none can be kept."""
-        for cycle in parts.mesh.agreements.cycles:
-            await parts.cycler.check_unneeded(cycle)
-        for cycle in parts.mesh.agreements.cycles:
-            await parts.cycler.close(cycle)
+        for cycle in peer.mesh.agreements.cycles:
+            await peer.cycles.check_unneeded(cycle)
+        for cycle in peer.mesh.agreements.cycles:
+            await peer.cycles.close(cycle)
         rows, least, deadline = self._left, math.inf, math.inf
-        while parts.mesh.agreements.cycles:
-            work, left = parts.cycler.work()
+        while peer.mesh.agreements.cycles:
+            work, left = peer.cycles.work()
             self._left = rows + left
             if left < least:
                 least, deadline = left, trio.current_time() + _STALL_SECONDS
@@ -146,22 +192,22 @@ class Splitting:
                 raise RefusedError(f"its cycles could not be withdrawn: {'; '.join(work)}")
             await trio.sleep(_POLL_SECONDS)
 
-    async def _pass(self, parts: Assembly, splitter: Splitter) -> int:
+    async def _pass(self, peer: RunningPeer, splitter: Splitter) -> int:
         rows = await splitter.outdated()
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             self._left = len(rows) - start
             work = tasks.gather(splitter.prepare, rows[start : start + _ROWS_AT_ONCE])
             # Resting would only let more rows change, except in a long first pass.
-            await (parts.cluster.healer.pace.run(work) if len(rows) > 64 * _FEW_ROWS else work)
+            await (peer.cluster.pace.run(work) if len(rows) > 64 * _FEW_ROWS else work)
         return len(rows)
 
-    async def _make_plan(self, parts: Assembly, request: Split) -> _Plan:
-        home, whole = parts.home, parts.cluster.shape.parameters
-        if parts.mesh.directory.named(names.check_peer_name(request.name)):
+    async def _make_plan(self, peer: RunningPeer, request: Split) -> _Plan:
+        home, whole = peer.home, peer.cluster.parameters
+        if peer.mesh.directory.named(names.check_peer_name(request.name)):
             raise InvalidError(f"another peer is already named {request.name}")
         kept = whole.kept_after_giving(request.k, request.r, request.delta)
         whole.halves(*kept)
-        _check_fit(parts)
+        _check_fit(peer)
         division = Division(
             home.charter.id,
             self._runtime.random_bytes(8).hex(),
@@ -176,7 +222,7 @@ class Splitting:
             incarnation=0,
         )
         settings = replace(
-            parts.places.settings,
+            peer.places.settings,
             listen=request.listen or _any_port(home.settings.listen),
             advertise=request.advertise
             or (
@@ -191,7 +237,7 @@ class Splitting:
             _, port = split_address(trial.address)
         await self._runtime.offload(partial(self._reserve, Path(request.home), home.charter.id))
         sibling = Home(Path(request.home), charter, settings)
-        return _Plan(division, sibling, port, parts.cluster.splitter(division))
+        return _Plan(division, sibling, port, peer.cluster.splitter(division))
 
     def _reserve(self, path: Path, me: str) -> None:
         if not (path.is_absolute() and str(path).isprintable()):
@@ -207,14 +253,14 @@ class Splitting:
         except OSError as error:
             raise InvalidError(f"cannot make a home in {path}: {error.strerror}") from error
 
-    def _outcome(self, parts: Assembly, plan: _Plan) -> Outcome:
-        division, directory, boot = plan.division, parts.mesh.directory, parts.epoch.boot
-        charter = decision.half_charter(parts.home.charter, division, division.cluster)
-        kept = Home(parts.home.path, charter, parts.places.settings)
+    def _outcome(self, peer: RunningPeer, plan: _Plan) -> Outcome:
+        division, directory, boot = plan.division, peer.mesh.directory, peer.boot
+        charter = decision.half_charter(peer.home.charter, division, division.cluster)
+        kept = Home(peer.home.path, charter, peer.places.settings)
         halves, records = [], []
         for home, port in ((kept, boot.port), (plan.sibling, plan.port)):
             agreed = ledger.of_half(
-                parts.mesh.agreements.ledger, charter.terms.divisions, home.charter.id
+                peer.mesh.agreements.ledger, charter.terms.divisions, home.charter.id
             )
             settings = home.settings
             halves.append(
@@ -230,7 +276,7 @@ class Splitting:
             records.append(
                 sign(home.identity, home.record(agreed, directory.own.version + 1, port))
             )
-        roster = parts.cluster.roster
+        roster = peer.places.roster
         places = tuple(kept.settings.members[roster.position(i)] for i in roster.present)
         return Outcome(places, (halves[0], halves[1]), directory.pack(*records))
 
@@ -239,12 +285,11 @@ def _any_port(address: str) -> str:
     return join_address(split_address(address)[0], 0)
 
 
-def _check_fit(parts: Assembly) -> None:
-    cluster, name = parts.cluster, parts.home.charter.name
-    if parts.leaver.is_leaving:
+def _check_fit(peer: RunningPeer) -> None:
+    cluster, name = peer.cluster, peer.home.charter.name
+    if peer.leaver.phase:
         raise RefusedError(f"{name} is leaving")
-    whole = len(cluster.roster.present) == cluster.shape.n and not cluster.roster.filling
-    if not (whole and cluster.is_checked) or cluster.index.damage():
+    if not cluster.upkeep.is_whole:
         raise RefusedError(
             f"{name} has members that are missing or damaged: `member replace` and `sync` first"
         )

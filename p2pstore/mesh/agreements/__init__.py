@@ -1,1 +1,1 @@
-"""TODO"""
+"""Who folds whose pieces: making, keeping and ending agreements."""

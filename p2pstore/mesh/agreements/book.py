@@ -1,6 +1,6 @@
 """This peer's agreements, kept durably. They say what each of its rows should contain."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 
 import trio
@@ -13,6 +13,7 @@ from p2pstore.mesh.departures import Departures
 from p2pstore.model import codec, envelope
 from p2pstore.model.lineage import Lineage
 from p2pstore.runtime.cell import Cell
+from p2pstore.runtime.signals import Signal
 from p2pstore.wire.messages.mesh import Agreement, Departure, Terms
 
 
@@ -33,7 +34,7 @@ class Agreements:
     def __init__(
         self, cell: Cell, loaded: Ledger, terms: Terms, lineage: Lineage, departures: Departures
     ) -> None:
-        self.watchers: list[Callable[[], None]] = []
+        self.changed: Signal[[]] = Signal()
         self.ledger = loaded
         self._cell = cell
         self._terms = terms
@@ -161,5 +162,4 @@ class Agreements:
         if changed != self.ledger:
             await self._cell.store(changed.pack())
             self.ledger = changed
-            for watcher in self.watchers:
-                watcher()
+            self.changed.emit()

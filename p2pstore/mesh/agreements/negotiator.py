@@ -18,6 +18,7 @@ from p2pstore.mesh.agreements.book import Agreements
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.model import codec
 from p2pstore.runtime import tasks
+from p2pstore.runtime.workers import Duty, Worker, Workers
 from p2pstore.wire.messages.mesh import (
     Accepted,
     Agreement,
@@ -36,7 +37,9 @@ _RETRY_SECONDS = 2.0
 
 
 class Negotiator:
-    def __init__(self, directory: Directory, agreements: Agreements, links: Links) -> None:
+    def __init__(
+        self, directory: Directory, agreements: Agreements, links: Links, workers: Workers
+    ) -> None:
         self.held_until: dict[str, float] = {}
         """Partners that may still be enlisting, and so get no proposal unasked."""
         self._directory = directory
@@ -44,22 +47,21 @@ class Negotiator:
         self._links = links
         self._berthing = Berthing(directory, links)
         self._proposing: tasks.Locks[str] = tasks.Locks()
+        workers.add(Worker("repeating proposals", Duty.WATCH, self._repeat, _RETRY_SECONDS))
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(Propose, self._on_propose)
         self._berthing.add_routes(routes)
 
-    async def run(self) -> None:
-        """Repeat proposals that were never answered."""
-        while True:
-            for agreement in self._agreements.all:
-                due = self.held_until.get(agreement.peer, 0.0) <= trio.current_time()
-                if agreement.takes is None and due:
-                    try:
-                        await self.link(agreement.peer, resume=True)
-                    except P2PStoreError as error:
-                        log.debug("a proposal is not settled: %s", error)
-            await trio.sleep(_RETRY_SECONDS)
+    async def _repeat(self) -> None:
+        """Send again each proposal that was never answered."""
+        for agreement in self._agreements.all:
+            due = self.held_until.get(agreement.peer, 0.0) <= trio.current_time()
+            if agreement.takes is None and due:
+                try:
+                    await self.link(agreement.peer, resume=True)
+                except P2PStoreError as error:
+                    log.debug("a proposal is not settled: %s", error)
 
     async def link(self, peer: str, *, resume: bool = False) -> None:
         """Return once `peer` is a neighbor. A refusal by either side is a RefusedError."""

@@ -5,8 +5,7 @@ ask the other side how things stand now, and to act on the answer.
 """
 
 import logging
-import math
-from collections.abc import Callable
+from typing import Protocol
 
 from p2pstore.code.layout.cycles import Cycle
 from p2pstore.errors import InvalidError, P2PStoreError
@@ -15,7 +14,7 @@ from p2pstore.mesh.agreements.book import Agreements
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.model import codec
 from p2pstore.runtime import tasks
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.workers import Duty, Worker, Workers
 from p2pstore.wire.messages.mesh import Agreement, Review, Standing
 from p2pstore.wire.transport.links import Links
 from p2pstore.wire.transport.server import Incoming, Routes
@@ -25,37 +24,56 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.25
 
 
-class Reviewer:
-    def __init__(self, directory: Directory, agreements: Agreements, links: Links) -> None:
-        self.holds: Callable[[str], bool] = lambda _: True
-        """Whether any piece of a peer's may be folded here."""
-        self.has_released: Callable[[str], bool] = lambda _: False
-        """Whether every piece of this cluster's has been unfolded at a peer."""
-        self.is_settled: Callable[[], bool] = lambda: False
+class Parity(Protocol):
+    """What the cluster must say before an agreement may end."""
+
+    def may_hold(self, peer: str) -> bool:
+        """Whether any piece of `peer` may be folded here. True while that cannot be known."""
+
+    def has_released(self, peer: str) -> bool:
+        """Whether every piece of this cluster has been unfolded at `peer`."""
+
+    def can_spare_help(self) -> bool:
         """Whether this peer has done what it can to replace the neighbors that are leaving."""
+
+
+class Reviewer:
+    def __init__(
+        self,
+        directory: Directory,
+        agreements: Agreements,
+        links: Links,
+        parity: Parity,
+        workers: Workers,
+    ) -> None:
         self.withdrawing = False
         """Set by a peer that is leaving, once it needs no neighbor."""
         self.unwanted: set[Cycle] = set()
         """The cycles that an operator has given up, whose help is not looked for elsewhere."""
-        self.chore = Chore(math.inf, rest=_POLL_SECONDS)
+        self.worker = workers.add(
+            Worker("unlinking", Duty.WATCH, self._review_all, rest=_POLL_SECONDS)
+        )
+        self._parity = parity
         self._directory = directory
         self._agreements = agreements
         self._links = links
         self._due: set[str] = set()
-        directory.on_departure.append(self.chore.wake)
-        agreements.watchers.append(lambda: self.chore.wake() if self.broken() else None)
-        directory.on_moved.append(lambda _: self.chore.wake() if self.chore.problem else None)
-        directory.lineage.watchers.append(lambda _: self.chore.wake())
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(Review, self._on_review)
 
-    async def run(self) -> None:
-        await self.chore.run(self._review_all, "unlinking")
+    def wake_if_broken(self) -> None:
+        if self.broken():
+            self.worker.wake()
+
+    def retry(self) -> None:
+        """Try again at once if the last pass failed, because some peer is back."""
+        if self.worker.problem:
+            self.worker.wake()
 
     def prompt(self, peer: str) -> None:
         self._due.add(peer)
-        self.chore.wake()
+        self.worker.wake()
 
     async def close(self, peer: str) -> None:
         async with self._agreements.deciding():
@@ -98,14 +116,14 @@ class Reviewer:
         if problems:
             raise problems[0]
         if self._ending():
-            self.chore.wake()
+            self.worker.wake()
 
     async def _review(self, peer: str) -> None:
         directory, mine = self._directory, self._agreements.get(peer)
         if directory.departures.is_final(peer):
             async with self._agreements.deciding():
                 mine = self._agreements.get(peer)
-                over = directory.departures.is_vacated(peer) and not self.holds(peer)
+                over = directory.departures.is_vacated(peer) and not self._parity.may_hold(peer)
                 if mine and (mine.takes is None or over):
                     await self._end(peer)
             return
@@ -126,11 +144,13 @@ class Reviewer:
         if theirs and theirs.takes is None:
             theirs, unheard = None, True
         if mine is None:
-            if theirs and (not theirs.closing or standing.busy or self.holds(peer)):
+            if theirs and (not theirs.closing or standing.busy or self._parity.may_hold(peer)):
                 await self._recall(peer, theirs, standing)
         elif mine.closing:
-            done = not theirs or (theirs.closing and not standing.busy and self.has_released(peer))
-            if done and not self.holds(peer):
+            done = not theirs or (
+                theirs.closing and not standing.busy and self._parity.has_released(peer)
+            )
+            if done and not self._parity.may_hold(peer):
                 await self._end(peer)
         elif not unheard and not (
             _match(mine, theirs)
@@ -161,9 +181,9 @@ class Reviewer:
             mine = self._agreements.get(peer)
         if not _match(mine, request.agreement) and not (mine and mine.closing):
             self.prompt(peer)
-        busy = self.holds(peer) or bool(mine and not self.has_released(peer))
+        busy = self._parity.may_hold(peer) or bool(mine and not self._parity.has_released(peer))
         own = directory.departures.get(directory.me)
-        return Standing(mine, directory.signed, busy, self.is_settled(), own)
+        return Standing(mine, directory.signed, busy, self._parity.can_spare_help(), own)
 
 
 def _match(mine: Agreement | None, theirs: Agreement | None) -> bool:

@@ -11,7 +11,7 @@ from p2pstore.mesh.agreements.book import Agreements
 from p2pstore.mesh.agreements.negotiator import Negotiator
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.runtime import tasks
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.workers import Duty, Worker, Workers
 from p2pstore.wire.messages.mesh import Ping
 from p2pstore.wire.transport.links import Links
 
@@ -24,16 +24,21 @@ _PINGS = 3
 
 class Seeker:
     def __init__(
-        self, directory: Directory, agreements: Agreements, links: Links, negotiator: Negotiator
+        self,
+        directory: Directory,
+        agreements: Agreements,
+        links: Links,
+        negotiator: Negotiator,
+        workers: Workers,
     ) -> None:
-        self.chore = Chore(_SEEK_SECONDS)
+        self.worker = workers.add(
+            Worker("finding neighbors", Duty.PROTECT, self._replace_the_departed, _SEEK_SECONDS)
+        )
         self._directory = directory
         self._agreements = agreements
         self._links = links
         self._negotiator = negotiator
         self._seen: tuple[int, int] | None = None
-        directory.on_departure.append(self.chore.wake)
-        agreements.watchers.append(self._on_change)
 
     @property
     def shortfall(self) -> int:
@@ -41,9 +46,6 @@ class Seeker:
         if self._directory.me in self._directory.departures:
             return 0
         return max(0, self._agreements.ledger.wanted - self._agreements.lasting_equations)
-
-    async def run(self) -> None:
-        await self.chore.run(self._replace_the_departed, "finding neighbors")
 
     async def link_until(self, delta: int, inviter: str = "") -> list[str]:
         """Link until the neighbors' deltas add up to this. Returns what went wrong on the way."""
@@ -57,11 +59,14 @@ class Seeker:
                 problems.append(str(error))
         return problems
 
-    def _on_change(self) -> None:
-        """A cycle has broken, or a former partner can now be linked. A refusal is neither."""
+    def reconsider(self) -> None:
+        """Seek at once if a cycle has broken, or a former partner can now be linked.
+
+        A refused proposal also changes the agreements, and must not cause the next one.
+        """
         before, self._seen = self._seen, (self.shortfall, len(self._agreements.sealed))
         if self.shortfall and before != self._seen:
-            self.chore.wake()
+            self.worker.wake()
 
     async def _replace_the_departed(self) -> None:
         if self.shortfall:

@@ -1,1 +1,1 @@
-"""TODO"""
+"""What each peer knows of all others, and how that spreads."""

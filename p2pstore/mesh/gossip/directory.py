@@ -2,7 +2,7 @@
 
 import logging
 from bisect import bisect_right, insort
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -13,6 +13,7 @@ from p2pstore.model import codec, envelope
 from p2pstore.model.lineage import Division, Lineage
 from p2pstore.model.spans import Span
 from p2pstore.runtime.cell import Cell
+from p2pstore.runtime.signals import Signal
 from p2pstore.wire.identity import Identity
 from p2pstore.wire.messages.mesh import (
     Agreement,
@@ -84,14 +85,17 @@ class Directory:
         """Why this daemon must stop, if it must."""
         self.superseded = False
         """Whether that is only because of a later start, so that its home may be served again."""
-        self.on_record: list[Callable[[], None]] = []
-        """Told when any peer's agreements or spoiled rows have changed."""
-        self.on_change: Callable[[], None] = lambda: None
-        self.on_ousted: Callable[[], None] = lambda: None
-        self.on_departure: list[Callable[[], None]] = []
-        self.on_moved: list[Callable[[str], None]] = []
-        """Told of a peer that is back, or has a new address."""
-        self.on_restored: Callable[[], None] = lambda: None
+        self.changed: Signal[[]] = Signal()
+        """Anything that gossip carries has changed."""
+        self.links_changed: Signal[[]] = Signal()
+        """Some peer's agreements or spoiled rows have changed."""
+        self.departed: Signal[[]] = Signal()
+        """A departure has begun, or has advanced."""
+        self.moved: Signal[[str]] = Signal()
+        """This peer is new, is back, or has a new address."""
+        self.neighbor_restored: Signal[[]] = Signal()
+        self.must_stop: Signal[[]] = Signal()
+        """`ousted` has been set."""
         self._identity = identity
         self._cell = cell
         self._entries: dict[str, _Entry] = {}
@@ -103,7 +107,7 @@ class Directory:
         self._lives: dict[tuple[str, int], int] = {}
         self._changes = self._saved = 0
         self._publish(own)
-        self.lineage.watchers.append(self._check_own_split)
+        self.lineage.learnt.connect(self._check_own_split)
         self.merge(stored_statements(cell))
         self._saved_departures = dict(self._departed)
 
@@ -308,7 +312,7 @@ class Directory:
                     f"{record.name} was started at {record.address} from a later state than this "
                     "home had: it is a copy, or is back from a backup"
                 )
-                self.on_ousted()
+                self.must_stop.emit()
             return
         if not entry and len(self._entries) >= MAX_PEERS:
             raise RefusedError(f"a network has at most {MAX_PEERS} peers")
@@ -316,8 +320,7 @@ class Directory:
             log.info("%s is back", record.name)
         self._store(_Entry(record, signed))
         if not entry or entry.state or entry.record.address != record.address:
-            for watcher in self.on_moved:
-                watcher(record.id)
+            self.moved.emit(record.id)
 
     def _accept_silence(self, silence: Silence, signed: Signed) -> None:
         entry, state = self._entries.get(silence.peer), 1 + silence.declared
@@ -347,8 +350,7 @@ class Directory:
         name, heir = self.name(peer), self.name(joined.heir)
         if peer == self.me and joined.final:
             self._oust(f"{name} is no longer in the network, and {heir} has its objects")
-        for watcher in self.on_departure:
-            watcher()
+        self.departed.emit()
 
     def _check_own_split(self, division: Division) -> None:
         if self.me in division.sides and division not in self.own.terms.divisions:
@@ -357,7 +359,7 @@ class Directory:
     def _oust(self, reason: str) -> None:
         self.ousted = reason if self.superseded else self.ousted or reason
         self.superseded = False
-        self.on_ousted()
+        self.must_stop.emit()
 
     def _publish(self, record: PeerRecord, above: int = -1) -> None:
         record = codec.replace(record, version=max(record.version, above + 1))
@@ -384,18 +386,17 @@ class Directory:
         self._touch(record.id)
         said = record.agreements, record.spoiled
         if not old or said != (old.record.agreements, old.record.spoiled):
-            for watcher in self.on_record:
-                watcher()
+            self.links_changed.emit()
 
     def _note_incarnation(self, peer: str, incarnation: int) -> None:
         if incarnation > self._incarnations.setdefault(peer, 0):
             self._incarnations[peer] = incarnation
             if peer in self._listed_by and self.me in self._listed_by[peer]:
-                self.on_restored()
+                self.neighbor_restored.emit()
 
     def _touch(self, peer: str) -> None:
         entry, left = self._entries.get(peer), self.departures.get(peer)
         said = (entry.record.incarnation, entry.record.version, entry.state) if entry else ()
         gone = (left.heir, left.epoch, left.vacated, left.emptied, left.final) if left else ()
         self.digests.set(peer, (*said, *gone))
-        self.on_change()
+        self.changed.emit()

@@ -47,7 +47,7 @@ class Gossip:
         self._told: dict[str, int] = {}
         self._visiting: set[str] = set()
         self._suspected: dict[str, tuple[int, float]] = {}
-        directory.on_change = self._changed.ring
+        directory.changed.connect(self._changed.ring)
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(Compare, self._on_compare)

@@ -9,6 +9,7 @@ import trio
 
 from p2pstore.errors import ChangedError, RefusedError
 from p2pstore.objects.format.records import Extent
+from p2pstore.runtime.signals import Signal
 from p2pstore.wire.messages.objects import LEASE_SECONDS
 from p2pstore.wire.messages.succession import Transfer
 
@@ -29,7 +30,7 @@ class Lease:
 
 class Leases:
     def __init__(self, random_bytes: Callable[[int], bytes]) -> None:
-        self.on_release: Callable[[], None] = lambda: None
+        self.released: Signal[[]] = Signal()
         self._random_bytes = random_bytes
         self._leases: dict[bytes, Lease] = {}
         self._held: Counter[int] = Counter()
@@ -52,7 +53,7 @@ class Leases:
 
     def release(self, name: bytes) -> None:
         if self._leases.pop(name, None):
-            self.on_release()
+            self.released.emit()
 
     @contextmanager
     def holding(self, segments: Iterable[int]) -> Iterator[None]:

@@ -4,6 +4,7 @@ A reader of a dead owner's catalog can then tell that a segment is missing: each
 either a segment or is listed as dead.
 """
 
+import math
 from collections.abc import Iterable
 
 import trio
@@ -85,3 +86,23 @@ class Numbering:
 
     def _give_up(self, spans: Iterable[Span]) -> None:
         self._void = merge_spans([*self._void, *spans])
+
+
+class Tenure:
+    """This peer's time as keeper of one namespace, as those who index its segments need to know."""
+
+    def __init__(self) -> None:
+        self.first_own: float = math.inf
+        """The first number that this peer has given out as keeper. None above it is hidden."""
+        self._numbering: Numbering | None = None
+
+    def begin(self, numbering: Numbering) -> None:
+        assert self._numbering is None
+        self._numbering = numbering
+
+    def end(self) -> None:
+        self._numbering, self.first_own = None, math.inf
+
+    def is_unsettled(self, number: int) -> bool:
+        """Whether this peer is writing that segment, or has given its number up."""
+        return self._numbering is not None and self._numbering.is_unsettled(number)

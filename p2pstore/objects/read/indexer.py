@@ -7,18 +7,17 @@ Tables are read only when a request needs them.
 
 import logging
 import math
-from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 
 import trio
 
-from p2pstore.cluster.decoding.survey import HiddenError, UnfinishedError
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import HiddenError, Inventory, UnfinishedError
 from p2pstore.errors import P2PStoreError, UnrecoverableError
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.model.spans import Span, without
 from p2pstore.objects.catalog.catalog import Catalog
+from p2pstore.objects.catalog.numbering import Tenure
 from p2pstore.objects.catalog.segment_index import Stage
 from p2pstore.objects.format.outlines import may_have
 from p2pstore.objects.format.records import Outline, Table, segment_of
@@ -37,16 +36,13 @@ _WITHHELD = "this site is back from a backup, and data that was moved since cann
 class Indexer:
     def __init__(
         self,
-        cluster: Cluster,
+        inventory: Inventory,
         directory: Directory,
         catalog: Catalog,
         segments: SegmentReader,
         cipher: Cipher,
+        tenure: Tenure,
     ) -> None:
-        self.skip: Callable[[int], bool] = lambda _: False
-        """Segments to pass over, because this peer is writing them or has given them up."""
-        self.first_own: float = math.inf
-        """The first number that this peer has given out as keeper. None above it is hidden."""
         self.silent: list[str] = []
         """The clusters that the last survey asked and that gave no whole list."""
         self.unsound: list[str] = []
@@ -64,9 +60,10 @@ class Indexer:
         """When the keeper last told a neighbor that it was owed nothing."""
         self.lost_tables: set[int] = set()
         """Those that could not be read, though every peer and member answered."""
-        self.reprieves = Reprieves(cluster, catalog, segments)
+        self.reprieves = Reprieves(inventory, catalog, segments)
         self._vouching: set[str] = set()
-        self._cluster = cluster
+        self._inventory = inventory
+        self._tenure = tenure
         self._directory = directory
         self._catalog = catalog
         self._segments = segments
@@ -88,7 +85,7 @@ class Indexer:
     @property
     def unseeing(self) -> list[str]:
         """Those of the `silent` that may hold more than they showed."""
-        sees_own = self._cluster.knowledge.sees_own_pieces
+        sees_own = self._inventory.sees_own_pieces
         return [peer for peer in self.silent if not (peer == self._directory.me and sees_own)]
 
     async def collect_labels(self, *, wide: bool = False, skip: str = "") -> None:
@@ -238,7 +235,7 @@ class Indexer:
     def _unseen(self, above: int) -> str:
         names = ", ".join(sorted(map(self._directory.name, self.silent)))
         silent = f" ({names} did not answer, or lost too many members)" if names else ""
-        if self.blind and above < self.first_own:
+        if self.blind and above < self._tenure.first_own:
             return f"nobody can list the segments{silent or ' (no neighbor has them all)'}"
         if self._gap and self._gap[1] - 1 > above:
             return f"segment {self._gap[1] - 1} cannot be found{silent}"
@@ -252,19 +249,19 @@ class Indexer:
             request = ListPieces(owner, (first, b""), departures=told)
         try:
             with trio.fail_after(math.inf if cluster == self._directory.me else patience):
-                page = opening = await self._cluster.list_pieces(cluster, request)
+                page = opening = await self._inventory.list_pieces(cluster, request)
             for departure in opening.departures:
                 self._directory.learn(departure)
             while True:
                 with self._catalog.transaction():
                     for piece in page.pieces:
-                        if not self.skip(piece.label.segment):
+                        if not self._tenure.is_unsettled(piece.label.segment):
                             self._catalog.segments.sight(piece)
                 if not page.more:
                     break
                 await trio.lowlevel.checkpoint()
                 after = page.pieces[-1].label.segment, page.pieces[-1].id
-                page = await self._cluster.list_pieces(cluster, ListPieces(owner, after))
+                page = await self._inventory.list_pieces(cluster, ListPieces(owner, after))
         except (P2PStoreError, trio.TooSlowError) as error:
             log.debug("no list of pieces from %s: %s", self._directory.name(cluster), error)
             return None
@@ -290,7 +287,7 @@ class Indexer:
             await trio.lowlevel.checkpoint()
         with self._catalog.transaction():
             index.retry_unfinished()
-        gaps = (gap for gap in index.missing() if not self.skip(gap[0]))
+        gaps = (gap for gap in index.missing() if not self._tenure.is_unsettled(gap[0]))
         self._gap = max(gaps, default=None)
 
     def _is_unfinished(self, failure: P2PStoreError) -> bool:
@@ -311,7 +308,7 @@ class Indexer:
             if index.stage(number) is not Stage.UNREAD:
                 return ""
             try:
-                if self.skip(number):
+                if self._tenure.is_unsettled(number):
                     raise UnfinishedError("it is about to be declared dead")
                 self._catalog.add_read(number, *await self._segments.table(number))
                 return ""

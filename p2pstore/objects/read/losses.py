@@ -4,11 +4,12 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 from p2pstore import names
-from p2pstore.cluster.decoding.survey import HiddenError
+from p2pstore.cluster.api import HiddenError
 from p2pstore.errors import UnrecoverableError
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.model.spans import Span
 from p2pstore.objects.catalog.catalog import Catalog
+from p2pstore.objects.catalog.numbering import Tenure
 from p2pstore.objects.catalog.segment_index import Stage
 from p2pstore.objects.format import outlines
 from p2pstore.objects.format.records import Put
@@ -49,12 +50,14 @@ class LossAssessor:
         catalog: Catalog,
         segments: SegmentReader,
         indexer: Indexer,
+        tenure: Tenure,
     ) -> None:
         self._name = directory.name(owner)
         self._directory = directory
         self._catalog = catalog
         self._segments = segments
         self._indexer = indexer
+        self._tenure = tenure
 
     async def check(self, numbers: Collection[int] | None = None) -> None:
         """Raise unless every object in these segments, or in all, can be read now.
@@ -81,7 +84,7 @@ class LossAssessor:
                 await self._indexer.read_older(record.bucket, record.key)
                 await self._add(loss, record)
                 if isinstance(error, HiddenError):
-                    loss.doubts[str(error).partition(": ")[2] or str(error)] = None
+                    loss.doubts[error.causes or str(error)] = None
         # An object goes with the segment that has its data, even if only the table is lost.
         buried = (s for number in loss.tables for s in self._catalog.movable(number, ()))
         for sequence in (*self._catalog.without_data(), *buried):
@@ -92,7 +95,9 @@ class LossAssessor:
         indexer, name = self._indexer, self._directory.name
         await indexer.collect_labels(wide=True, skip=skip)
         await indexer.read_all()
-        loss.gaps = [gap for gap in self._catalog.segments.missing() if not indexer.skip(gap[0])]
+        loss.gaps = [
+            gap for gap in self._catalog.segments.missing() if not self._tenure.is_unsettled(gap[0])
+        ]
         loss.blind = indexer.blind
         loss.descriptions += (f"writes of {self._name} that no neighbor has" for _ in loss.gaps)
         if loss.blind:

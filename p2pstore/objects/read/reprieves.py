@@ -12,7 +12,7 @@ import logging
 from collections.abc import Iterable
 from contextlib import suppress
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Inventory
 from p2pstore.errors import P2PStoreError
 from p2pstore.model.spans import Span, merge_spans, span_at
 from p2pstore.objects.catalog.catalog import Catalog
@@ -26,8 +26,8 @@ _PAGE_SEGMENTS = 256
 
 
 class Reprieves:
-    def __init__(self, cluster: Cluster, catalog: Catalog, segments: SegmentReader) -> None:
-        self._cluster = cluster
+    def __init__(self, inventory: Inventory, catalog: Catalog, segments: SegmentReader) -> None:
+        self._inventory = inventory
         self._catalog = catalog
         self._flags = catalog.flags
         self._index = catalog.segments
@@ -107,8 +107,5 @@ class Reprieves:
         ]
 
     def _is_here(self, number: int) -> bool:
-        pieces, cluster = self._index.pieces(number), self._cluster
-        if not pieces or pieces[0].cluster != cluster.shape.id:
-            return False
-        lacking = cluster.index.lacking_in(pieces[0].row)
-        return cluster.index.knows(pieces[0].id) and len(lacking) < cluster.shape.n
+        pieces = self._index.pieces(number)
+        return bool(pieces) and self._inventory.has_shard_of(pieces[0])

@@ -4,12 +4,11 @@ from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
-from p2pstore.cluster.decoding.reader import Reader, overlaps
-from p2pstore.cluster.decoding.survey import UnfinishedError
+from p2pstore.cluster.api import PieceReader, UnfinishedError
 from p2pstore.code.decoding.steps import Plan
 from p2pstore.errors import CorruptError, UnrecoverableError
 from p2pstore.model import codec
-from p2pstore.model.manifest import Piece
+from p2pstore.model.manifest import Piece, overlaps
 from p2pstore.objects.catalog.catalog import Catalog
 from p2pstore.objects.format.records import Extent, Outline, Table
 from p2pstore.objects.format.segment import HEADER_BYTES, Cipher, Header
@@ -45,7 +44,7 @@ class SegmentReader:
     def __init__(
         self,
         runtime: Runtime,
-        reader: Reader,
+        reader: PieceReader,
         catalog: Catalog,
         cipher: Cipher,
         cache: SegmentCache,

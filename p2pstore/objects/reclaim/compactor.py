@@ -5,17 +5,17 @@ import math
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
-from p2pstore.errors import P2PStoreError, UnrecoverableError, UnwritableError
+from p2pstore.cluster.api import Cluster
+from p2pstore.errors import P2PStoreError, UnreachableError, UnrecoverableError, UnwritableError
 from p2pstore.objects.catalog import occupancy
 from p2pstore.objects.catalog.catalog import Catalog
 from p2pstore.objects.catalog.leases import Leases
 from p2pstore.objects.catalog.occupancy import Occupancy
 from p2pstore.objects.read.segment_reader import SegmentReader
 from p2pstore.objects.reclaim.mover import Mover
-from p2pstore.objects.write.catch_up import CatchUp
+from p2pstore.objects.reclaim.reclaimer import Reclaimer
 from p2pstore.objects.write.packer import Packer
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.workers import Duty, Worker, Workers
 
 log = logging.getLogger(__name__)
 
@@ -27,12 +27,14 @@ class Compactor:
     def __init__(
         self,
         owner: str,
+        name: str,
         cluster: Cluster,
         catalog: Catalog,
         segments: SegmentReader,
         packer: Packer,
         leases: Leases,
-        keeper: CatchUp,
+        reclaimer: Reclaimer,
+        workers: Workers,
     ) -> None:
         self._owner = owner
         self._cluster = cluster
@@ -40,14 +42,19 @@ class Compactor:
         self._segments = segments
         self._packer = packer
         self._leases = leases
-        self._keeper = keeper
+        self._reclaimer = reclaimer
+        self.worker = workers.add(
+            Worker(
+                f"compacting the data of {name}",
+                Duty.WATCH,
+                self._compact_if_changed,
+                _PERIOD_SECONDS,
+                delay=_PERIOD_SECONDS,
+            )
+        )
         self.lock = trio.Lock()
         """Held by whoever moves segments."""
         self._looked_at = -1
-
-    async def run(self) -> None:
-        await trio.sleep(_PERIOD_SECONDS)
-        await Chore(_PERIOD_SECONDS).run(self._compact_if_changed, "compacting")
 
     async def compact(self, *, thorough: bool = True) -> None:
         """Move and collect, round by round, for as long as that gains anything."""
@@ -70,7 +77,7 @@ class Compactor:
                 mover = self.mover(victims)
                 try:
                     failure = None
-                    await (mover.run() if thorough else self._cluster.healer.pace.run(mover.run()))
+                    await (mover.run() if thorough else self._cluster.pace.run(mover.run()))
                 except UnwritableError as error:  # What was moved so far may free some room.
                     failure = error
                 except UnrecoverableError:  # What is lost stays where it is until it is given up.
@@ -78,26 +85,27 @@ class Compactor:
                         raise
                     lost |= mover.lost
             self._catalog.shrink()
-            self._cluster.index.shrink()
+            self._cluster.upkeep.shrink()
 
     async def check_neighbors(self) -> None:
-        for courier in list(self._cluster.reconciler.couriers.values()):
-            await courier.chore.complete_pass()
-            if courier.chore.unreachable:
-                raise P2PStoreError(f"cannot move or reclaim data yet: {courier.chore.problem}")
+        """Send each neighbor what it is owed. Raises if one does not answer."""
+        try:
+            await self._cluster.folding.check_neighbors()
+        except UnreachableError as error:
+            raise P2PStoreError(f"cannot move or reclaim data yet: {error}") from error
 
     def mover(self, victims: list[int]) -> Mover:
         return Mover(self._catalog, self._segments, self._packer, self._leases, {*victims})
 
     def _choose(self, segments: list[Occupancy], *, thorough: bool) -> list[int]:
         others, capacity = (
-            self._cluster.index.piece_count(but=self._owner),
+            self._cluster.inventory.piece_count(but=self._owner),
             self._packer.chunk_bytes,
         )
         return occupancy.choose(segments, capacity, thorough=thorough, other_pieces=others)
 
     async def _compact_if_changed(self) -> None:
-        changes = self._cluster.index.changes[self._owner]
+        changes = self._cluster.inventory.changes(self._owner)
         if changes != self._looked_at:
             if self._choose(await self._occupancies(), thorough=False):
                 try:
@@ -111,15 +119,17 @@ class Compactor:
     async def _settle(self) -> None:
         """Collect and unfold what is garbage. While that is stuck, moving only adds to it."""
         await self.check_neighbors()
-        for chore in (self._keeper.chore, self._cluster.reconciler.retiring):
-            await chore.complete_pass()
-            if chore.problem:
-                raise P2PStoreError(f"cannot reclaim space yet: {chore.problem}")
+        await self._reclaimer.worker.complete_pass()
+        if not (problem := self._reclaimer.worker.problem):
+            await self._cluster.folding.unfold_dead()
+            problem = self._cluster.folding.unfolding_problem
+        if problem:
+            raise P2PStoreError(f"cannot reclaim space yet: {problem}")
 
     async def _occupancies(self) -> list[Occupancy]:
         found: list[Occupancy] = []
-        first, lost = 0, {*self._cluster.index.lost.segments().get(self._owner, ())}
-        while page := self._catalog.occupancies(first, 64, self._cluster.shape.id):
+        first, lost = 0, {*self._cluster.inventory.lost_segments().get(self._owner, ())}
+        while page := self._catalog.occupancies(first, 64, self._cluster.id):
             found += [s for s in page if s.needed and s.segment not in lost]
             first = page[-1].segment + 1
             await trio.lowlevel.checkpoint()

@@ -9,17 +9,19 @@ original is declared dead, and only then does whoever holds the original let go 
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.errors import NotYetError, P2PStoreError, UnrecoverableError, UnwritableError
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.model import codec
 from p2pstore.objects.catalog.catalog import Catalog
 from p2pstore.objects.reclaim.collector import Collector
 from p2pstore.objects.reclaim.compactor import Compactor
+from p2pstore.objects.reclaim.reclaimer import Reclaimer
 from p2pstore.objects.write.catch_up import CatchUp
 from p2pstore.objects.write.census import Census
 from p2pstore.objects.write.hosts import Hosts
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.pacing import Backoff
+from p2pstore.runtime.workers import Duty, Worker, Workers
 
 _PERIOD_SECONDS = 120.0
 _ROUND_SEGMENTS = 4096
@@ -38,11 +40,16 @@ class Evacuator:
         catalog: Catalog,
         hosts: Hosts,
         census: Census,
-        keeper: CatchUp,
+        catch_up: CatchUp,
+        reclaimer: Reclaimer,
         collector: Collector,
         compactor: Compactor,
+        workers: Workers,
     ) -> None:
-        self.chore = Chore(_PERIOD_SECONDS, rest=0.1)
+        name = f"moving the data of {directory.name(owner)}"
+        self.worker = workers.add(
+            Worker(name, Duty.PROTECT, self._evacuate, _PERIOD_SECONDS, rest=0.1)
+        )
         self.left = 0
         """How many segments are still to be moved."""
         self.unreadable = ""
@@ -53,30 +60,27 @@ class Evacuator:
         self._catalog = catalog
         self._hosts = hosts
         self._census = census
-        self._keeper = keeper
+        self._catch_up = catch_up
+        self._reclaimer = reclaimer
         self._collector = collector
         self._compactor = compactor
         self._hurried_until = 0.0
         self._failure: P2PStoreError | None = None
-        self._retry_at, self._delay = 0.0, _FIRST_DELAY_SECONDS
-
-    async def run(self) -> None:
-        name = self._directory.name(self._owner)
-        await self.chore.run(self._evacuate, f"moving the data of {name}")
+        self._retry_at, self._backoff = 0.0, Backoff(_FIRST_DELAY_SECONDS, _MAX_DELAY_SECONDS)
 
     def look_again(self) -> None:
         """After a write: it may have gone to a cluster just as that began to leave."""
         departures = self._directory.departures
-        if self.chore.problem:
+        if self.worker.problem:
             # Its own passes cause such news, so they may hurry the next one only so much.
             if trio.current_time() >= self._hurried_until:
                 self._hurried_until = trio.current_time() + _HURRY_SECONDS
-                self.chore.wake()
+                self.worker.wake()
         elif self._census.unchecked or any(
             c in departures or c in self._census.unfit_hosts()
             for c in self._catalog.segments.clusters()
         ):
-            self.chore.wake()
+            self.worker.wake()
 
     async def stranded(self) -> list[int]:
         """The segments that have any part in a departing cluster."""
@@ -100,27 +104,29 @@ class Evacuator:
         departures = self._directory.departures
         line = departures.line(self._owner)
         inherited = departures.bases(self._owner) != line[-1:]
-        await self._keeper.refresh()
+        await self._catch_up.refresh()
         lost = self._census.lost
         await self._census.review()
         if self._census.lost != lost:
-            self._keeper.chore.wake()
+            self._reclaimer.worker.wake()
         if not (inherited or await self.pending()):
             self.left, self.unreadable = 0, ""
             return
         async with self._compactor.lock:
             await self._move_all()
-        if self._keeper.chore.problem or self._cluster.reconciler.is_behind:
-            raise NotYetError(self._keeper.chore.problem or "the copies have yet to be folded")
+        if self._reclaimer.worker.problem or self._cluster.folding.is_behind:
+            raise NotYetError(self._reclaimer.worker.problem or "the copies have yet to be folded")
         if departure := departures.get(self._owner):
             self._directory.learn(codec.replace(departure, vacated=len(line) - 1))
 
     async def _move_all(self) -> None:
-        await self._keeper.chore.complete_pass()
+        await self._reclaimer.worker.complete_pass()
         stranded, index = await self.pending(), self._catalog.segments
-        if stranded and not self._keeper.is_caught_up:  # A copy could bring back a deleted object.
+        if (
+            stranded and not self._catch_up.is_caught_up
+        ):  # A copy could bring back a deleted object.
             self.left = len(stranded)
-            raise NotYetError(self._keeper.chore.problem)
+            raise NotYetError(self._reclaimer.worker.problem)
         while stranded:
             self.left, failure = len(stranded), None
             pending = list(reversed(stranded))
@@ -133,11 +139,11 @@ class Evacuator:
                 self._collector.doomed += [
                     n for n in victims if index.stage(n) is not None and index.note(n).filler
                 ]
-                await self._keeper.chore.complete_pass()
+                await self._reclaimer.worker.complete_pass()
             before, stranded = stranded, await self.pending()
             self.left, self.unreadable = len(stranded), str(failure or "")
             if stranded == before:
-                cause = self._keeper.chore.problem or "transfers or folds have to finish first"
+                cause = self._reclaimer.worker.problem or "transfers or folds have to finish first"
                 raise failure or NotYetError(cause)
         self.left = 0
 
@@ -149,15 +155,15 @@ class Evacuator:
         if self._failure and trio.current_time() < self._retry_at:
             raise UnwritableError(str(self._failure))
         try:
-            await self._cluster.healer.pace.run(self._compactor.mover(victims).run())
+            await self._cluster.pace.run(self._compactor.mover(victims).run())
         except UnwritableError as error:
-            self._failure, self._retry_at = error, trio.current_time() + self._delay
-            self._delay = min(2 * self._delay, _MAX_DELAY_SECONDS)
+            self._failure, self._retry_at = error, trio.current_time() + self._backoff.take()
             raise
-        self._failure, self._delay = None, _FIRST_DELAY_SECONDS
+        self._failure = None
+        self._backoff.reset()
 
     def _next_round(self, pending: list[int]) -> list[int]:
-        victims, room = list[int](), _ROUND_PIECES * self._cluster.piece_bytes
+        victims, room = list[int](), _ROUND_PIECES * self._cluster.writer.piece_bytes
         while pending and room > 0 and len(victims) < _ROUND_SEGMENTS:
             victims.append(pending.pop())
             room -= sum(piece.size for piece in self._catalog.segments.pieces(victims[-1]))

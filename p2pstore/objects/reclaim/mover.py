@@ -4,17 +4,19 @@ A copied record keeps its sequence number, so it can never undo a write that ove
 segments then become garbage, and are collected once the new ones are folded everywhere.
 """
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 from p2pstore import names
-from p2pstore.cluster.decoding.survey import HiddenError
+from p2pstore.cluster.api import HiddenError
 from p2pstore.errors import UnrecoverableError
 from p2pstore.model import codec
 from p2pstore.objects.catalog.catalog import Catalog
 from p2pstore.objects.catalog.leases import Leases
-from p2pstore.objects.format.records import COPY_URGENCY, MAX_RECORDS, Extent, Put, Record
+from p2pstore.objects.format.records import COPY_URGENCY, Extent, Put, Record
 from p2pstore.objects.read.segment_reader import SegmentReader
-from p2pstore.objects.write.packer import HERE, Entry, Packer, table_cost
+from p2pstore.objects.write.draft import HERE, placed, table_cost
+from p2pstore.objects.write.packer import Entry, Packer
 from p2pstore.runtime.seam import Buffer
 
 # Cutting an extent to use less room than this would cost more than it saves.
@@ -41,9 +43,7 @@ class Mover:
         self._victims = victims
         self._held = ExitStack()
         self._lease = b""
-        self._data = bytearray()
-        self._records: list[Record] = []
-        self._table_bytes = 0
+        self._draft = packer.new_draft()
         self._spread = False
 
     async def run(self) -> None:
@@ -87,41 +87,37 @@ class Mover:
                 else:
                     extents.append(extent)
         cost = table_cost(_with_extents(record, extents))
-        if self._room(cost) < 0 or len(self._records) == MAX_RECORDS:
+        if not self._draft.fits(0, cost, 1):
             await self._flush(extents)
-        self._records.append(_with_extents(record, extents))
-        self._table_bytes += cost
+        self._draft.add_records([_with_extents(record, extents)], cost)
 
     async def _copy(self, data: Buffer, extents: list[Extent]) -> None:
+        """Write or gather `data`, and append where it lies to `extents`."""
         if len(data) == self._packer.chunk_bytes:
-            extents.append(await self._write(Entry(data)))
+            extents.append(await self._write(data, ()))
             return
         rest = memoryview(data)
         while rest:
-            if self._room(0) < min(len(rest), _MIN_CUT_BYTES):
+            if self._draft.room() < min(len(rest), _MIN_CUT_BYTES):
                 await self._flush(extents)
-            part = rest[: self._room(0)]
-            if extents and extents[-1][0] == HERE and sum(extents[-1][1:]) == len(self._data):
-                extents[-1] = (HERE, extents[-1][1], extents[-1][2] + len(part))
+            # Copied, since a view would keep the whole of its old segment in memory.
+            _, offset, length = self._draft.add_data(bytes(rest[: self._draft.room()]))
+            rest = rest[length:]
+            if extents and extents[-1][0] == HERE and sum(extents[-1][1:]) == offset:
+                extents[-1] = (HERE, extents[-1][1], extents[-1][2] + length)
             else:
-                extents.append((HERE, len(self._data), len(part)))
-            self._data += part
-            rest = rest[len(part) :]
-
-    def _room(self, more_table_bytes: int) -> int:
-        return self._packer.room(self._table_bytes + more_table_bytes) - len(self._data)
+                extents.append((HERE, offset, length))
 
     async def _flush(self, unfinished: list[Extent]) -> None:
         """Write what has been gathered. `unfinished` are extents whose record is still to come."""
-        if self._data or self._records:
-            entry = Entry(self._data, self._records)
-            self._data, self._records, self._table_bytes = bytearray(), [], 0
-            number, base, _ = await self._write(entry)
-            unfinished[:] = [
-                (number, base + o, n) if s == HERE else (s, o, n) for s, o, n in unfinished
-            ]
+        data, records = b"".join(self._draft.parts), self._draft.records
+        self._draft = self._packer.new_draft()
+        if data or records:
+            number, base, _ = await self._write(data, records)
+            unfinished[:] = placed(unfinished, number, base)
 
-    async def _write(self, entry: Entry) -> Extent:
+    async def _write(self, data: Buffer, records: Sequence[Record]) -> Extent:
+        """Write one entry, and return where its data lies. The round's lease keeps that alive."""
         stored: list[Extent] = []
 
         def on_stored(extent: Extent) -> None:
@@ -129,8 +125,9 @@ class Mover:
             kept[extent[0]] = extent
 
         kept = self._leases.renew(self._lease).extents
-        entry.urgency, entry.spread, entry.on_stored = COPY_URGENCY, self._spread, on_stored
-        await self._packer.write(entry)
+        await self._packer.write(
+            Entry(data, records, urgency=COPY_URGENCY, spread=self._spread, on_stored=on_stored)
+        )
         return stored[0]
 
 

@@ -6,7 +6,7 @@ then garbage, and is refolded out of the neighbors' parity like any that cannot 
 
 import logging
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Vouching
 from p2pstore.errors import ChangedError
 from p2pstore.mesh.departures import Departures
 from p2pstore.model.manifest import DELETING, URGENT
@@ -17,7 +17,7 @@ from p2pstore.objects.read.indexer import Indexer
 from p2pstore.objects.read.losses import Loss
 from p2pstore.objects.reclaim.collector import Collector
 from p2pstore.objects.reclaim.compactor import Compactor
-from p2pstore.objects.write.catch_up import CatchUp
+from p2pstore.objects.reclaim.reclaimer import Reclaimer
 from p2pstore.objects.write.packer import Entry, Packer
 from p2pstore.runtime import tasks
 
@@ -32,21 +32,21 @@ class Surrender:
         self,
         owner: str,
         departures: Departures,
-        cluster: Cluster,
+        vouching: Vouching,
         catalog: Catalog,
         indexer: Indexer,
         packer: Packer,
-        keeper: CatchUp,
+        reclaimer: Reclaimer,
         collector: Collector,
         compactor: Compactor,
     ) -> None:
         self._owner = owner
         self._departures = departures
-        self._cluster = cluster
+        self._vouching = vouching
         self._catalog = catalog
         self._indexer = indexer
         self._packer = packer
-        self._keeper = keeper
+        self._reclaimer = reclaimer
         self._collector = collector
         self._compactor = compactor
 
@@ -65,14 +65,13 @@ class Surrender:
         if loss.blind:
             bases = self._departures.bases(self._owner)
             self._indexer.forfeited.update(filter(self._departures.is_final, bases))
-            await self._cluster.knowledge.account()
-            self._cluster.completion.confirm_soon()
-        self._keeper.look_again()
-        await self._keeper.chore.complete_pass()
+            await self._vouching.accept_losses()
+        self._reclaimer.look_again()
+        await self._reclaimer.worker.complete_pass()
         if rest := list(filter(self._catalog.is_needed, sorted(loss.segments))):
             async with self._compactor.lock:
                 await self._compactor.mover(rest).run()
-            await self._keeper.chore.complete_pass()
+            await self._reclaimer.worker.complete_pass()
 
     async def _replace(self, sequence: int, loss: Loss) -> None:
         lost = self._catalog.current_record(sequence)

@@ -4,8 +4,7 @@ from contextlib import aclosing
 
 import trio
 
-from p2pstore.cluster.decoding.survey import HiddenError
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import HiddenError, Inventory
 from p2pstore.errors import P2PStoreError, UnsupportedError
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.objects.catalog.segment_index import SegmentIndex
@@ -22,7 +21,7 @@ class Census:
         self,
         owner: str,
         mesh: Mesh,
-        cluster: Cluster,
+        inventory: Inventory,
         index: SegmentIndex,
         segments: SegmentReader,
         hosts: Hosts,
@@ -34,7 +33,7 @@ class Census:
         self._owner = owner
         self._mesh = mesh
         self._directory = mesh.directory
-        self._cluster = cluster
+        self._inventory = inventory
         self._index = index
         self._segments = segments
         self._hosts = hosts
@@ -54,7 +53,7 @@ class Census:
     @property
     def lost_here(self) -> list[int]:
         """Those of which this cluster has lost a piece, even if the catalog lacks them."""
-        return self._cluster.index.lost.segments().get(self._owner, [])
+        return self._inventory.lost_segments().get(self._owner, [])
 
     def forget(self) -> None:
         """The catalog may have segments that no review has seen."""
@@ -127,7 +126,7 @@ class Census:
 
     async def _troubled(self, cluster: str) -> Troubled:
         try:
-            return await self._cluster.list_troubled(cluster, ListTroubled(self._owner))
+            return await self._inventory.list_troubled(cluster, ListTroubled(self._owner))
         except UnsupportedError:  # The first release can say only what it owes.
             owed = await self._mesh.links.call(cluster, ListOwed(self._owner))
             self._counted[cluster] = b""
@@ -139,6 +138,6 @@ class Census:
             async for page in pages:
                 segments = {piece.id: piece.label.segment for piece in page}
                 request = ListTroubled(self._owner, tuple(segments))
-                unknown = (await self._cluster.list_troubled(cluster, request)).unknown
+                unknown = (await self._inventory.list_troubled(cluster, request)).unknown
                 found.update(segments[piece_id] for piece_id in unknown if piece_id in segments)
         return found

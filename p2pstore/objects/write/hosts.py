@@ -1,20 +1,19 @@
 """The keeper's dealings with other clusters that hold pieces of its namespace."""
 
-import math
 from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from contextlib import aclosing
 from typing import NamedTuple
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.errors import NotYetError, P2PStoreError
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.model.manifest import Piece
 from p2pstore.model.spans import Span, merge_spans
 from p2pstore.objects.catalog.segment_index import SegmentIndex
 from p2pstore.runtime import tasks
-from p2pstore.runtime.workers import Chore
+from p2pstore.runtime.workers import Duty, Worker, Workers
 from p2pstore.wire.messages.cluster import Bury, ListOwed, OwedSegments
 
 _PAGE_SPANS = 4096
@@ -29,8 +28,11 @@ class Exposure(NamedTuple):
 
 
 class Hosts:
-    def __init__(self, owner: str, mesh: Mesh, cluster: Cluster, index: SegmentIndex) -> None:
-        self.chore = Chore(math.inf)
+    def __init__(
+        self, owner: str, mesh: Mesh, cluster: Cluster, index: SegmentIndex, workers: Workers
+    ) -> None:
+        name = f"telling others of deleted data of {mesh.directory.name(owner)}"
+        self.worker = workers.add(Worker(name, Duty.RECLAIM, self._tell_all))
         self._owner = owner
         self._mesh = mesh
         self._directory = mesh.directory
@@ -38,13 +40,10 @@ class Hosts:
         self._index = index
         self._untold: dict[str, list[Span]] = {}
 
-    async def run(self) -> None:
-        await self.chore.run(self._tell_all, "telling others of deleted data")
-
     def pieces_now(self, number: int) -> list[Piece]:
         """A segment's pieces as they are now, after any splits."""
-        parts = self._directory.lineage.pieces_now
-        return [part for piece in self._index.pieces(number) for part in parts(piece)]
+        now = self._directory.lineage.pieces_now
+        return [part for piece in self._index.pieces(number) for part in now(piece)]
 
     def clusters(self) -> set[str]:
         """Those that may hold any part of the namespace. A half of a split may turn out not to."""
@@ -80,7 +79,7 @@ class Hosts:
             concerned.update(directory.linked(directory.me))
         for cluster in sorted(concerned - {directory.me}):
             self._untold[cluster] = merge_spans([*self._untold.get(cluster, ()), *spans])
-            self.chore.wake()
+            self.worker.wake()
 
     def dead(self, first: int) -> tuple[tuple[Span, ...], bool]:
         """A page of the dead segments, and whether there are more."""
@@ -102,12 +101,12 @@ class Hosts:
 
         def is_owed(number: int) -> bool:
             hosts = {part.cluster for part in self.pieces_now(number)} - {me}
-            return self._cluster.index.owed.includes(self._owner, number) or any(
+            return self._cluster.folding.is_owed(self._owner, number) or any(
                 lacks(host, number) for host in hosts if not is_final(host)
             )
 
         def is_frail(number: int) -> bool:
-            parts, sound = self.pieces_now(number), self._cluster.holds_soundly
+            parts, sound = self.pieces_now(number), self._cluster.inventory.holds_soundly
             return not parts or any(
                 not sound(part) if part.cluster == me else is_final(part.cluster) for part in parts
             )
@@ -125,8 +124,8 @@ class Hosts:
 
     def _check_protected(self) -> None:
         """If the notice were lost with this site, a dropped piece would look like a lost one."""
-        if self._cluster.reconciler.is_behind:
-            raise NotYetError(f"{self._cluster.shape.name} has folds to deliver first")
+        if self._cluster.folding.is_behind:
+            raise NotYetError(f"{self._directory.own.name} has folds to deliver first")
 
     async def _tell_all(self) -> None:
         async def tell(cluster: str) -> P2PStoreError | None:

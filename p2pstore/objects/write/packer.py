@@ -11,20 +11,22 @@ from typing import NamedTuple
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.errors import MovedError, P2PStoreError, UnwritableError
 from p2pstore.model import codec
 from p2pstore.model.manifest import URGENT, Label
 from p2pstore.model.spans import Span, merge_spans
 from p2pstore.objects.catalog.catalog import Catalog
 from p2pstore.objects.catalog.numbering import Numbering
-from p2pstore.objects.format import records, segment
+from p2pstore.objects.format import segment
 from p2pstore.objects.format.outlines import outline_of
 from p2pstore.objects.format.records import COPY_URGENCY, Bucket, Extent, Note, Put, Record, Table
+from p2pstore.objects.write.draft import Draft, placed, table_cost
 from p2pstore.objects.write.hosts import Hosts
 from p2pstore.objects.write.spreader import HostError, Spreader
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer, Runtime
+from p2pstore.runtime.signals import Signal
 from p2pstore.wire.messages.cluster import Stored
 from p2pstore.wire.messages.objects import Unprotected, by_neighbor
 
@@ -35,20 +37,10 @@ _CROWD = 4
 # So many entries cost about as much as their segment, so a wait for more would gain little.
 _ENOUGH = 64
 _MAX_PATIENCE_SECONDS = 0.02
-# What packing may add to a record or bucket: a sequence number, an extent, and map headers.
-_RECORD_SLACK_BYTES = 64
-
-
-HERE = 0
-"""In an entry's extents, stands for the entry's own data. No segment has this number."""
 
 
 class _UnprotectedCopyError(UnwritableError):
     """A copy that is less protected than its original could only get in the original's way."""
-
-
-def table_cost(item: Record | Bucket) -> int:
-    return len(codec.encode(item)) + _RECORD_SLACK_BYTES
 
 
 @dataclass
@@ -93,7 +85,8 @@ class Packer:
         self.closed = False
         self._spreader = spreader
         self._hosts = hosts
-        self.on_written: Callable[[], None] = lambda: None
+        self.written: Signal[[]] = Signal()
+        """A segment with records or deaths has been written, or has failed."""
         self._runtime = runtime
         self._cluster = cluster
         self._catalog = catalog
@@ -112,7 +105,10 @@ class Packer:
 
     def room(self, table_bytes: int) -> int:
         """The data that fits in one piece beside such a table."""
-        return segment.data_capacity(self._cluster.piece_bytes, table_bytes)
+        return self.new_draft().room(table_bytes)
+
+    def new_draft(self) -> Draft:
+        return Draft(self._cluster.writer.piece_bytes)
 
     def referenced(self) -> set[int]:
         """The segments that hold data of puts which are not in the catalog yet."""
@@ -180,20 +176,18 @@ class Packer:
 
     def _measure(self) -> tuple[int, bool]:
         """How many queued entries go into the next segment, and whether they fill it."""
-        data = table = listed = 0
-        room = partial(segment.data_capacity, self._cluster.piece_bytes)
+        draft = self.new_draft()
         under_way = (entry for batch in self._batches.values() for entry in batch)
         claimed = {(r.bucket, r.key) for e in under_way if e.conditional for r in e.records}
         for count, entry in enumerate(self._queue):
             if claimed and any((record.bucket, record.key) in claimed for record in entry.records):
                 return count, False
-            data, table = data + len(entry.data), table + entry.table_bytes
-            listed += max(1, len(entry.records))
-            if data > room(table) or listed > records.MAX_RECORDS:
+            if not draft.fits(len(entry.data), entry.table_bytes, len(entry.records)):
                 return max(count, 1), True
             if (entry.urgency, entry.spread) != (self._queue[0].urgency, self._queue[0].spread):
                 return count, True
-        return len(self._queue), data == room(table)
+            _add(draft, entry)
+        return len(self._queue), draft.room() == 0
 
     async def _write_batch(self, batch: list[Entry], full: bool) -> None:
         outcome: tuple[Unprotected, ...] | P2PStoreError
@@ -230,7 +224,7 @@ class Packer:
             self._company = _Company(expected, now + patience)
         self._posted.ring()
         if any(entry.records or entry.dead for entry in batch):
-            self.on_written()
+            self.written.emit()
 
     async def _write_segment(
         self, batch: list[Entry], *, stay_home: bool = False
@@ -239,9 +233,10 @@ class Packer:
         number, begun = self._numbering.begin()
         declared, urgency = None, batch[0].urgency if batch else URGENT
         try:
-            table, extents = _arrange(number, batch)
+            draft = self.new_draft()
+            extents = placed([_add(draft, entry) for entry in batch], number, 0)
+            table, parts = draft.table(number), draft.parts
             packed = codec.encode(table) if table.records or table.buckets else b""
-            parts = [entry.data for entry in batch]
             salt = self._runtime.random_bytes(segment.SALT_BYTES)
             seal = partial(self._cipher.seal, number, salt, packed, parts)
             sealed = memoryview(await self._runtime.compute(sum(map(len, parts)), seal))
@@ -270,7 +265,7 @@ class Packer:
         for entry, extent in zip(batch, extents, strict=True):
             entry.on_stored(extent)
         for first, stop in note.dead:
-            self._cluster.reconciler.retire(self._cipher.owner, range(first, stop))
+            self._cluster.folding.retire(self._cipher.owner, range(first, stop))
         return number, by_neighbor(s.unprotected for s in stored)
 
     def _outline(self, number: int, salt: bytes, table: Table, table_bytes: int) -> bytes:
@@ -280,36 +275,21 @@ class Packer:
     async def _store(
         self, label: Label, note: Note, sealed: memoryview, stay_home: bool
     ) -> list[Stored]:
-        size = self._cluster.piece_bytes
+        size = self._cluster.writer.piece_bytes
         count = -(-len(sealed) // size)
         if note.spread and count == 1 and not stay_home:
             return await self._spreader.store(label, note, sealed)
         label = codec.replace(label, parts=count, note=codec.encode(note))
         return [
-            await self._cluster.store(
+            await self._cluster.writer.store(
                 codec.replace(label, part=part), sealed[part * size :][:size], aside=note.filler
             )
             for part in range(count)
         ]
 
 
-def _arrange(number: int, batch: list[Entry]) -> tuple[Table, list[Extent]]:
-    """The table of segment `number`, and where each entry's data lies in it."""
-    listed: list[Record] = []
-    extents: list[Extent] = []
-    offset = 0
-    for entry in batch:
-        extents.append((number, offset, len(entry.data)))
-        offset += len(entry.data)
-        for record in entry.records:
-            sequence = record.sequence or records.sequence_number(number, len(listed))
-            if isinstance(record, Put):
-                base = extents[-1][1]
-                placed = (
-                    (number, base + o, n) if s == HERE else (s, o, n) for s, o, n in record.extents
-                )
-                record = codec.replace(record, extents=tuple(placed))
-            listed.append(codec.replace(record, sequence=sequence))
-    declared = (bucket for entry in batch for bucket in entry.buckets)
-    buckets = {bucket.name: bucket for bucket in sorted(declared, key=lambda b: b.revision)}
-    return Table(tuple(listed), tuple(buckets.values())), extents
+def _add(draft: Draft, entry: Entry) -> Extent:
+    """Put an entry in a draft, and return where its data lies."""
+    extent = draft.add_data(entry.data)
+    draft.add_records(entry.records, entry.table_bytes, base=extent[1], buckets=entry.buckets)
+    return extent

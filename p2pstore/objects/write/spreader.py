@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import trio
 
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import Cluster
 from p2pstore.code.layout.cooperation import MAX_SPREAD_HOSTS
 from p2pstore.errors import P2PStoreError, UnwritableError
 from p2pstore.mesh.mesh import Mesh
@@ -49,9 +49,11 @@ class Spreader:
 
     async def store(self, label: Label, note: Note, sealed: memoryview) -> list[Stored]:
         """`sealed` fits one piece of this cluster."""
-        with self._cluster.reserve_row() as row:
+        with self._cluster.writer.reserve_row() as row:
             hosts = self._hosts(row)
-            sizes = shares(len(sealed), note.table_end, [self._cluster.shape.k, *hosts.values()])
+            sizes = shares(
+                len(sealed), note.table_end, [self._cluster.parameters.k, *hosts.values()]
+            )
             label = codec.replace(label, parts=len(sizes))
 
             async def send(part: int) -> Stored | P2PStoreError:
@@ -70,15 +72,15 @@ class Spreader:
                 abroad.append(outcome)
             note = codec.replace(note, abroad=tuple(stored.piece for stored in abroad))
             label = codec.replace(label, note=codec.encode(note))
-            return [await self._cluster.store(label, sealed[: sizes[0]], row=row), *abroad]
+            return [await self._cluster.writer.store(label, sealed[: sizes[0]], row=row), *abroad]
 
     def _hosts(self, row: int) -> dict[str, int]:
         """The neighbors to use, with their k. One with a piece in this row is already ahead."""
-        directory, taken = self._mesh.directory, self._cluster.index.clusters_in(row)
-        couriers, now = self._cluster.reconciler.couriers, trio.current_time()
+        directory, taken = self._mesh.directory, self._cluster.inventory.clusters_in(row)
+        now = trio.current_time()
         hosts: dict[str, int] = {}
         for peer in sorted(agreement.peer for agreement in self._mesh.agreements.neighbors):
-            record, courier = directory.record(peer), couriers.get(peer)
+            record = directory.record(peer)
             if (
                 record
                 and directory.state(peer) == "alive"
@@ -86,7 +88,7 @@ class Spreader:
                 and peer not in directory.departures
                 and not self._mesh.would_weaken(peer)
                 and self._avoided.get(peer, 0.0) <= now
-                and not (courier and courier.chore.problem)
+                and not self._cluster.folding.progress(peer).problem
                 and len(hosts) < MAX_SPREAD_HOSTS
             ):
                 hosts[peer] = record.terms.k

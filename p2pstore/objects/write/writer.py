@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from p2pstore import names
-from p2pstore.cluster.wiring import Cluster
+from p2pstore.cluster.api import PieceWriter
 from p2pstore.errors import (
     ChangedError,
     ConditionError,
@@ -20,7 +20,8 @@ from p2pstore.objects.format.records import MAX_EXTENTS, Delete, Extent, Put, Re
 from p2pstore.objects.read.indexer import Indexer
 from p2pstore.objects.write.buckets import Buckets
 from p2pstore.objects.write.catch_up import CatchUp
-from p2pstore.objects.write.packer import HERE, Entry, Packer
+from p2pstore.objects.write.draft import HERE
+from p2pstore.objects.write.packer import Entry, Packer
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer, Runtime
 from p2pstore.wire.messages.objects import (
@@ -45,18 +46,18 @@ class ObjectWriter:
     def __init__(
         self,
         runtime: Runtime,
-        cluster: Cluster,
+        pieces: PieceWriter,
         catalog: Catalog,
         indexer: Indexer,
-        keeper: CatchUp,
+        catch_up: CatchUp,
         packer: Packer,
         leases: Leases,
     ) -> None:
         self._runtime = runtime
-        self._cluster = cluster
+        self._pieces = pieces
         self._catalog = catalog
         self._indexer = indexer
-        self._keeper = keeper
+        self._catch_up = catch_up
         self._packer = packer
         self._leases = leases
         self._buckets = Buckets(catalog.buckets, indexer, packer, runtime.wall_clock_ns)
@@ -140,7 +141,7 @@ class ObjectWriter:
             elif not (
                 await self._indexer.read_for(bucket, key)
                 or self._catalog.find(bucket, key)
-                or self._keeper.caveats()
+                or self._catch_up.caveats()
             ):
                 absent[key] = None
         deletes = [Delete(0, bucket, key) for key in keys if key not in absent]
@@ -158,8 +159,8 @@ class ObjectWriter:
         return Written(await self._buckets.delete(name))
 
     async def _prepare(self) -> None:
-        await self._cluster.check_writable()
-        await self._keeper.refresh()
+        await self._pieces.check_writable()
+        await self._catch_up.refresh()
 
     async def _settle(self, bucket: str, keys: Sequence[str]) -> None:
         """From its return to the next await, the catalog has the last word on these keys."""
@@ -188,7 +189,7 @@ class ObjectWriter:
             extents += self._catalog.extents(sequence, 0, info.size)
         if len(extents) > MAX_EXTENTS:
             raise InvalidError(f"an object takes at most {MAX_EXTENTS} pieces")
-        self._keeper.check_reusable(extents)
+        self._catch_up.check_reusable(extents)
         return self._alive(extents)
 
     def _alive(self, extents: Sequence[Extent]) -> tuple[Extent, ...]:

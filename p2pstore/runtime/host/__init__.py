@@ -1,1 +1,1 @@
-"""TODO"""
+"""The real machine behind the seam: its files, volumes and threads."""

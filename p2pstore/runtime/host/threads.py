@@ -15,7 +15,7 @@ from itertools import zip_longest
 
 import trio
 
-from p2pstore.runtime.seam import Habit
+from p2pstore.runtime.seam import Habit, T, offload
 
 # Enough that threads stuck on hung disks leave room for the healthy ones.
 MAX_THREADS = 1024
@@ -147,3 +147,39 @@ class Threads:
             with suppress(trio.RunFinishedError):
                 batch.token.run_sync_soon(batch.finish)
         return True
+
+
+_POOL = trio.lowlevel.RunVar[Threads]("threads")
+
+
+def _shared() -> Threads:
+    try:
+        return _POOL.get()
+    except LookupError:
+        _POOL.set(pool := Threads())
+        return pool
+
+
+async def shared_pool(jobs: Sequence[Callable[[], None]], habits: Sequence[Habit] = (), /) -> None:
+    """The `Pool` of the current trio run, for code that has no `Runtime`."""
+    await _shared()(jobs, habits)
+
+
+async def in_thread(work: Callable[[], T]) -> T:
+    """Run long blocking work, such as a hash or a flush, on a thread that it has to itself.
+
+    When cancelled it returns at once, and the work may still run.
+    """
+
+    async def alone(jobs: Sequence[Callable[[], None]], _: Sequence[Habit] = (), /) -> None:
+        await shared_pool(jobs, [Habit(_WAITS_IN_A_ROW)])
+
+    return await offload(alone, work)
+
+
+async def call_users_code(work: Callable[[], T]) -> T:
+    """Call a file object that a user gave us, as `in_thread` would.
+
+    Only this runs on trio's own threads, since it may use `trio.from_thread` or contextvars.
+    """
+    return await trio.to_thread.run_sync(work, abandon_on_cancel=True)  # noqa: TID251

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The S3 operations, one module for each family."""

@@ -4,14 +4,14 @@ import re
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
-
-import trio
+from functools import partial
 
 from p2pstore.client.transfers import receiving
 from p2pstore.client.transfers.receiving import Selection, Sink
 from p2pstore.errors import ChangedError, NotFoundError
 from p2pstore.http.exchange import Headers
 from p2pstore.names import Address
+from p2pstore.runtime.host.threads import in_thread
 from p2pstore.runtime.seam import Buffer
 from p2pstore.s3.errors import S3Error
 from p2pstore.s3.requests import checksums, metadata
@@ -144,7 +144,7 @@ async def _sum(call: Call, info: ObjectInfo, span: range, algorithm: str) -> Che
         return span
 
     async def update(data: Buffer) -> None:
-        await trio.to_thread.run_sync(hasher.update, data)
+        await in_thread(partial(hasher.update, data))
 
     async with (
         open_source(call, call.address, choose) as source,

@@ -1,1 +1,1 @@
-"""TODO"""
+"""What every S3 request goes through: its target, signature, headers and body."""

@@ -3,10 +3,10 @@
 import hashlib
 import re
 from collections.abc import Awaitable, Callable, Mapping
-
-import trio
+from functools import partial
 
 from p2pstore.runtime import tasks
+from p2pstore.runtime.host.threads import in_thread
 from p2pstore.runtime.seam import Buffer
 from p2pstore.s3.errors import S3Error, not_implemented
 from p2pstore.s3.requests import checksums
@@ -55,7 +55,7 @@ class Content:
         self._left -= len(data)
 
         async def update(hasher: Hash) -> None:
-            await trio.to_thread.run_sync(hasher.update, data)
+            await in_thread(partial(hasher.update, data))
 
         if len(data) >= _THREAD_BYTES:
             await tasks.gather(update, self._hashes.values())

@@ -81,6 +81,22 @@ class Endpoints(Value):
     web: str = ""
 
 
+class OperationStatus(Value):
+    """A `restore`, `leave`, `evict` or `split` of the peer with this `name`, that is not over."""
+
+    operation: str
+    name: str
+    phase: str
+
+
+class WorkerStatus(Value):
+    """A background job. It is "waiting" if its last pass failed, and `problem` then says why."""
+
+    name: str
+    state: Literal["working", "idle", "waiting"]
+    problem: str = ""
+
+
 class Status(Value):
     """`overhead` is over this peer and its neighbors. With no `problems`, protection is whole."""
 
@@ -105,6 +121,8 @@ class Status(Value):
     departed: tuple[DepartedStatus, ...] = ()
     partners: tuple[PartnerStatus, ...] = ()
     endpoints: Endpoints = Endpoints()
+    operations: tuple[OperationStatus, ...] = ()
+    workers: tuple[WorkerStatus, ...] = ()
 
 
 class GetStatus(Request[Status]):

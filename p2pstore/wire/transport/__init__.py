@@ -1,1 +1,1 @@
-"""TODO"""
+"""Frames, calls and connections, over TLS or a Unix socket."""

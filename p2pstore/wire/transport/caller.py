@@ -52,7 +52,7 @@ class Caller:
         self._calls = 0
         self._idle = tasks.Bell()
         self.failure: str | None = None
-        framer.on_bytes = self._heard
+        framer.received.connect(self._heard)
 
     @property
     def went_silent(self) -> bool:

@@ -1,7 +1,6 @@
 """Frames: two lengths, a msgpack header, and a raw payload."""
 
 import struct
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ from p2pstore.errors import CorruptError, InvalidError, ProtocolError
 from p2pstore.model import codec
 from p2pstore.model.codec import Count, Value
 from p2pstore.runtime.seam import Buffer, Stream
+from p2pstore.runtime.signals import Signal
 
 VERSION = 1
 OLDEST_VERSION = 1
@@ -90,7 +90,8 @@ class Framer:
         self._why_closed = _CLOSED
         self.version = versions[0]
         """Once greeted, the one that both sides speak."""
-        self.on_bytes: Callable[[], None] = lambda: None
+        self.received: Signal[[]] = Signal()
+        """Some bytes have arrived, though perhaps not a whole frame."""
 
     @property
     def is_worn(self) -> bool:
@@ -166,7 +167,7 @@ class Framer:
         if not count:
             raise EOFError(_CLOSED if self._received_records else self._why_closed)
         self._traffic.received_bytes += count
-        self.on_bytes()
+        self.received.emit()
         return count
 
 

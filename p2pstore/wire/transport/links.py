@@ -27,6 +27,12 @@ SHUN_SECONDS = 30.0
 _RENEW_AGAIN_SECONDS = 5.0
 
 
+class DialError(UnreachableError):
+    """No connection could be made. `reason` is the message without the name of the peer."""
+
+    reason = ""
+
+
 class Contact(NamedTuple):
     """A peer is not dialled while there is an `obstacle`."""
 
@@ -190,10 +196,11 @@ class Links:
             caller = Caller(framer, lambda: self._locate(peer).name)
             self._adopt(expected or _Line(peer), stream, caller, incarnation)
             return peer
-        message = f"{contact.name} is unreachable: {reason}"
+        failure = DialError(f"{contact.name} is unreachable: {reason}")
+        failure.reason = reason
         if expected:
-            self._fail(expected.peer, message, shun)
-        raise UnreachableError(message)
+            self._fail(expected.peer, str(failure), shun)
+        raise failure
 
     def _adopt(self, line: _Line, stream: Stream, caller: Caller, incarnation: int) -> None:
         connection = _Connection(caller, incarnation, trio.CancelScope())

@@ -9,7 +9,7 @@ from pathlib import Path
 from p2pstore.errors import InvalidError
 from p2pstore.lab.experiments.churn.schedule import KINDS, MAX_EVENTS, MAX_SECONDS, OUTAGES, Event
 from p2pstore.lab.topology.formats.table import Row, read_table
-from p2pstore.lab.topology.formats.text import read_text
+from p2pstore.lab.topology.formats.text import NotATopologyError, read_text
 from p2pstore.lab.topology.values import (
     did_you_mean,
     has_decimal_comma,
@@ -92,12 +92,8 @@ def _rows(path: Path) -> list[Row]:
         if not path.exists():
             raise InvalidError("no such file")
         return read_table(read_text(path), tsv=path.suffix.lower() == ".tsv").rows
-    except InvalidError as error:
-        # These readers are the topologies', and some of their advice is only for those.
-        cause, _, advice = str(error).rpartition(": ")
-        if re.search("link|topology|edge list", advice):
-            raise InvalidError(f"{cause}: {_FORM}") from error
-        raise
+    except NotATopologyError as error:
+        raise InvalidError(f"{error.cause}: {_FORM}") from error
 
 
 def _column(heading: str) -> str | None:

@@ -1,1 +1,1 @@
-"""TODO"""
+"""What the simulator holds the peers against."""

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from p2pstore.cluster.rows.shape import Shape
 from p2pstore.code import field
 from p2pstore.code.field import Matrix
 from p2pstore.disks import floors, row_state, shard
@@ -20,7 +19,7 @@ from p2pstore.lab.simulation.checks.model import ViolationError
 from p2pstore.lab.simulation.machine.disk import SimulatedFile
 from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.model.lineage import Lineage
-from p2pstore.model.manifest import Piece
+from p2pstore.model.manifest import Manifest, Piece
 from p2pstore.runtime.seam import Stamp
 
 
@@ -136,7 +135,7 @@ class Inspector:
         }
         if healed and (staged := sorted(name for name in names if not name.isdigit())):
             raise ViolationError(f"{site.name} has kept the temporary files {staged}")
-        empty = Shape(site.id, site.name, site.parameters).empty
+        empty = Manifest(site.parameters.k, site.parameters.parity_columns)
         markers = [Marker(site.id, i, divisions=site.terms.divisions) for i in range(len(files))]
         found = {}
         for row in sorted({int(name.partition(".")[0]) for name in names}):

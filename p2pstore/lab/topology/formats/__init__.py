@@ -1,1 +1,1 @@
-"""TODO"""
+"""A reader for each kind of topology file."""

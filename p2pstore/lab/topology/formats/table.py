@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.draft import MAX_LINKS
+from p2pstore.lab.topology.formats.text import NotATopologyError
 from p2pstore.lab.topology.values import is_quantity, is_unit, latency_scale, shown
 
 # Room for every link in both directions, and for blank lines and comments between them.
@@ -91,13 +92,15 @@ def read_table(text: str, *, tsv: bool) -> Table:
 
 def _lines(text: str) -> list[str]:
     if text.count("\n") > MAX_LINES:
-        raise InvalidError(f"the file is above the limit of {MAX_LINES:,} lines: use fewer links")
+        raise NotATopologyError(
+            f"the file is above the limit of {MAX_LINES:,} lines", "use fewer links"
+        )
     lines = re.sub("[\u00a0\u202f]", " ", text).split("\n")
     for number, line in enumerate(lines, 1):
         if len(line) > MAX_LINE_CHARACTERS:
-            raise InvalidError(
-                f"line {number}: above the limit of {MAX_LINE_CHARACTERS:,} characters: "
-                "write one link per line"
+            raise NotATopologyError(
+                f"line {number}: above the limit of {MAX_LINE_CHARACTERS:,} characters",
+                "write one link per line",
             )
     return lines
 

@@ -24,7 +24,15 @@ _CONTAINERS = {
 }
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.-]+)["']""")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
-_BINARY = "this is not a text file: give an edge list, GraphML, GML, node-link JSON or TOML"
+_BINARY = "this is not a text file", "give an edge list, GraphML, GML, node-link JSON or TOML"
+
+
+class NotATopologyError(InvalidError):
+    """Its `advice` is only for topologies. A reader of other tables gives its own after `cause`."""
+
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(f"{cause}: {advice}" if advice else cause)
+        self.cause = cause
 
 
 def read_text(path: Path) -> str:
@@ -36,9 +44,9 @@ def read_text(path: Path) -> str:
     # Joined files have marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = _decode(data).replace("\ufeff", "").removesuffix("\x1a")
     if _CONTROL.search(text):
-        raise InvalidError(_BINARY)
+        raise NotATopologyError(*_BINARY)
     if not text.strip():
-        raise InvalidError("the file is empty: add peers and their links")
+        raise NotATopologyError("the file is empty", "add peers and their links")
     return re.sub(r"\r\r\n|\r\n?", "\n", text)
 
 
@@ -46,7 +54,7 @@ def _read_bytes(path: Path) -> bytes:
     try:
         if not path.is_file():
             kind = "a directory" if path.is_dir() else "a pipe or a device"
-            raise InvalidError(f"this is {kind}: give the path of a topology file")
+            raise NotATopologyError(f"this is {kind}", "give the path of a topology file")
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
@@ -54,9 +62,9 @@ def _read_bytes(path: Path) -> bytes:
             f"cannot read the file ({error.strerror}): check its path and permissions"
         ) from error
     if len(data) > MAX_FILE_BYTES:
-        raise InvalidError(
-            f"the file is above the limit of {MAX_FILE_BYTES >> 20} MiB: "
-            "keep only its peers and links"
+        raise NotATopologyError(
+            f"the file is above the limit of {MAX_FILE_BYTES >> 20} MiB",
+            "keep only its peers and links",
         )
     return data
 
@@ -70,7 +78,7 @@ def _encoding(data: bytes) -> str:
         # Separators and line ends are ASCII, whose high byte is zero in UTF-16.
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) < len(head) / 20:
-            raise InvalidError(_BINARY)
+            raise NotATopologyError(*_BINARY)
         return "utf-16-be" if even > odd else "utf-16-le"
     declared = _DECLARED.match(head)
     # A declaration that is legible as ASCII cannot be in UTF-16, whatever it claims.
@@ -91,7 +99,7 @@ def _decode(data: bytes) -> str:
                 "the file is cut short or damaged: save it again as UTF-8"
             ) from error
         if _CONTROL.search(data[:4096].decode("latin-1")):
-            raise InvalidError(_BINARY) from error
+            raise NotATopologyError(*_BINARY) from error
         # Nothing says which code page this is, and a guess would misspell names.
         lines = data[: error.start + 1].splitlines()
         raise InvalidError(

@@ -1,0 +1,87 @@
+"""What a cluster may do and say now, as one value. It is worked out afresh, so is never stale.
+
+`Scan` says how fresh the index is, and `Sight` how much the scanned members can show:
+
+| Sight | When | Reached by | Allows |
+|---|---|---|---|
+| BLIND | Too few old members were scanned | A start | Reads |
+| REBUILDING | And members are filling, and all neighbors were audited | The last audit | Writes |
+| PIECES | Enough were scanned to show every own piece | A scan, or a filled member | Writes |
+| EVERYTHING | And every fold, after every split | Likewise | "It holds none" |
+
+Sight falls when members are replaced. Whether its lists are whole across its history is a further
+question, which `rows.knowledge` answers.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from p2pstore.cluster.folding.senders import Senders
+from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.cluster.rows.knowledge import Knowledge
+from p2pstore.cluster.rows.levels import Levels
+from p2pstore.cluster.rows.scanner import Scan, Scanner
+from p2pstore.disks.roster import Roster
+
+
+class Sight(IntEnum):
+    BLIND = 0
+    REBUILDING = 1
+    PIECES = 2
+    EVERYTHING = 3
+
+
+class Readiness(NamedTuple):
+    scan: Scan
+    sight: Sight
+
+    @property
+    def knows_free_rows(self) -> bool:
+        return self.sight >= Sight.REBUILDING
+
+    @property
+    def knows_everything(self) -> bool:
+        """Whether the index has every piece and every fold that the members hold."""
+        return self.sight is Sight.EVERYTHING and self.scan is not Scan.DUE
+
+
+class Gauge:
+    """Reads the cluster's readiness and its margin off the parts that they depend on."""
+
+    def __init__(
+        self,
+        levels: Levels,
+        roster: Roster,
+        index: RowIndex,
+        knowledge: Knowledge,
+        scanner: Scanner,
+        senders: Senders,
+    ) -> None:
+        self._levels = levels
+        self._roster = roster
+        self._index = index
+        self._knowledge = knowledge
+        self._scanner = scanner
+        self._senders = senders
+
+    def readiness(self) -> Readiness:
+        return Readiness(self._scanner.state, self._sight())
+
+    def margin(self, without: int | None = None) -> int:
+        """Return how many more members the weakest row that is not lost can lose, and decode alone.
+
+        It is below 0 if that row needs help already. `without` counts one more member as gone.
+        """
+        roster = self._roster
+        # A new member lacks every row, until a scan has listed which.
+        unlisted = roster.filling if self._scanner.state is Scan.DUE else set()
+        absent = {*range(len(roster.places))} - ({*roster.present} - unlisted - {without})
+        worst = max(len({*absent, *missing}) for missing in (b"", *self._index.damage()))
+        return self._levels.hierarchy()[0] - worst
+
+    def _sight(self) -> Sight:
+        if not self._knowledge.sees_own_pieces:
+            rebuilding = self._roster.filling and self._senders.all_audited
+            return Sight.REBUILDING if rebuilding else Sight.BLIND
+        whole = self._knowledge.sees_every_fold and not self._index.undivided
+        return Sight.EVERYTHING if whole else Sight.PIECES

@@ -1,0 +1,34 @@
+"""Asks the neighbors to send again the folds that this cluster has lost."""
+
+from contextlib import suppress
+
+from p2pstore.errors import UnreachableError
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.runtime import tasks
+from p2pstore.runtime.signals import Signal
+from p2pstore.runtime.workers import Duty, Worker, Workers
+from p2pstore.wire.messages.cluster import Recheck
+from p2pstore.wire.messages.mesh import Agreement
+
+
+class Recall:
+    def __init__(self, mesh: Mesh, workers: Workers) -> None:
+        self.answered: Signal[[]] = Signal()
+        """Every neighbor that can be reached has made a pass over what it owes here."""
+        self.worker = workers.add(Worker("recalling folds", Duty.PROTECT, self._ask_all))
+        self._mesh = mesh
+        self._wanted = False
+
+    def request(self) -> None:
+        self._wanted = True
+        self.worker.wake()
+
+    async def _ask_all(self) -> None:
+        if self._wanted:
+            self._wanted = False
+            await tasks.gather(self._ask, self._mesh.agreements.active)
+            self.answered.emit()
+
+    async def _ask(self, agreement: Agreement) -> None:
+        with suppress(UnreachableError):  # It audits by itself when it is back.
+            await self._mesh.links.call(agreement.peer, Recheck())

@@ -1,0 +1,182 @@
+"""Takes dead pieces out of every parity that holds them, and then off the disks.
+
+| The piece is | It can be read | Steps |
+|---|---|---|
+| This cluster's | Yes | Each neighbor subtracts it. Then it is dropped |
+| This cluster's | No | Each neighbor refolds its row without it. Then this cluster does |
+| A gone or unlinked cluster's | Either | The row is refolded, once no lost site needs it |
+
+If the row is spoiled and that fails, the piece is put off until the loss is given up.
+"""
+
+from functools import partial
+
+import trio
+
+from p2pstore.cluster.api import HiddenError
+from p2pstore.cluster.decoding.reader import Reader
+from p2pstore.cluster.folding.orphans import check_unneeded
+from p2pstore.cluster.folding.recall import Recall
+from p2pstore.cluster.folding.senders import Senders
+from p2pstore.cluster.repair.repairer import Repairer
+from p2pstore.cluster.repair.spoiled import SpoiledRows
+from p2pstore.cluster.rows.editor import Editor, NeedsRefoldError
+from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.cluster.rows.knowledge import Knowledge
+from p2pstore.cluster.rows.store import Rows
+from p2pstore.disks.roster import Roster
+from p2pstore.errors import NotYetError, P2PStoreError, UnrecoverableError, UnwritableError
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.model.manifest import Piece
+from p2pstore.runtime import tasks
+from p2pstore.runtime.seam import Buffer
+from p2pstore.runtime.sweep import Sweep
+from p2pstore.runtime.workers import Duty, Worker, Workers
+from p2pstore.wire.messages.mesh import Review
+
+_POSTPONE_SECONDS = 60.0
+
+
+class Retirer:
+    """`memory` bounds the pieces that it and the senders hold at once."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        roster: Roster,
+        rows: Rows,
+        index: RowIndex,
+        knowledge: Knowledge,
+        editor: Editor,
+        reader: Reader,
+        repairer: Repairer,
+        spoiled: SpoiledRows,
+        senders: Senders,
+        recall: Recall,
+        memory: tasks.Budget,
+        workers: Workers,
+    ) -> None:
+        self.worker = workers.add(
+            Worker("unfolding", Duty.RECLAIM, self._retire_all, _POSTPONE_SECONDS)
+        )
+        self._mesh = mesh
+        self._roster = roster
+        self._rows = rows
+        self._index = index
+        self._knowledge = knowledge
+        self._editor = editor
+        self._reader = reader
+        self._repairer = repairer
+        self._spoiled = spoiled
+        self._senders = senders
+        self._recall = recall
+        self._memory = memory
+        page = partial(index.retiring, limit=64)
+        self._sweep = Sweep(page, lambda piece: piece.row, self._try_to_retire, at_once=4)
+        self._postponed: dict[bytes, float] = {}
+        """By id, the dead pieces that a spoiled row holds up, and when to try each again."""
+
+    @property
+    def gone(self) -> list[str]:
+        """The evicted neighbors, whose pieces nobody will unfold."""
+        is_final = self._mesh.directory.departures.is_final
+        return [a.peer for a in self._mesh.agreements.sealed if is_final(a.peer)]
+
+    @property
+    def orphaned(self) -> list[str]:
+        """The clusters whose pieces are folded here under no agreement, as after a rollback."""
+        agreed = (a.peer for a in self._mesh.agreements.all)
+        covered = {half for peer in agreed for half in self._mesh.directory.lineage.family(peer)}
+        return [cluster for cluster in self._index.clusters() if cluster not in covered]
+
+    def count(self) -> int:
+        """Count the dead pieces that are left, but for those that are put off."""
+        return self._index.retiring_count() - sum(map(self._index.knows, self._postponed))
+
+    def retire(self, owner: str, segments: range) -> None:
+        """Mark these segments' pieces as dead, and wake whoever removes them."""
+        self._index.retire(owner, segments, self.gone)
+        self.worker.wake()
+        self._senders.wake_those_with_strays()
+
+    def resume(self) -> None:
+        """Try again now the pieces that were put off."""
+        self._postponed.clear()
+        self.worker.wake()
+
+    async def _retire_all(self) -> None:
+        undecided = await tasks.gather(self._disown, self.orphaned)
+        if self._index.retiring(0, 1):
+            self._editor.check_quorum(self._roster.present)
+            # The notice of a death goes first. Without it, an unfolded piece would look lost.
+            await self._senders.reach([sender for sender in self._senders if sender.is_behind])
+            await self._sweep.run()
+        for problem in filter(None, undecided):
+            raise problem
+
+    async def _disown(self, cluster: str) -> P2PStoreError | None:
+        """Mark an orphaned cluster's folds as dead, or return why that has to wait.
+
+        Nobody will unfold them, but that is certain only once it too says that there is no
+        agreement, or is gone and its data has been moved.
+        """
+        directory = self._mesh.directory
+        if not directory.departures.is_final(cluster):
+            try:
+                standing = await self._mesh.links.call(cluster, Review(None, directory.signed))
+            except P2PStoreError as error:
+                return error
+            if standing.agreement:
+                self._mesh.disputed.emit(cluster)
+                return None
+        elif not directory.departures.is_vacated(cluster):
+            return NotYetError(f"the data of {directory.name(cluster)} has yet to be moved")
+        if cluster in self.orphaned:
+            self._index.retire_folds(cluster)
+        return None
+
+    async def _try_to_retire(self, piece: Piece) -> None:
+        if self._postponed.get(piece.id, 0.0) > trio.current_time():
+            return
+        self._postponed.pop(piece.id, None)
+        try:
+            if piece.cluster == self._mesh.directory.me:
+                await self._retire_own(piece)
+            elif self._index.knows(piece.id):
+                await self._refold_without(piece)
+        except (UnrecoverableError, UnwritableError):
+            if not self._spoiled.has_lost_piece(piece.row):
+                raise
+            self._postponed[piece.id] = trio.current_time() + _POSTPONE_SECONDS
+
+    async def _refold_without(self, piece: Piece) -> None:
+        await check_unneeded(piece, self._mesh.directory, self._reader.survey)
+        await self._repairer.refold(piece.row, without=piece.id)
+        if self._mesh.agreements.get(piece.cluster) and piece.cluster not in self.gone:
+            self._knowledge.doubt([piece.cluster])  # They have linked again meanwhile.
+            self._recall.request()
+
+    async def _retire_own(self, piece: Piece) -> None:
+        """Unfold it at every neighbor, and only then drop it.
+
+        While any parity holds it, neighbors need it to decode each other's data.
+        """
+        async with self._memory.hold(piece.size):
+            content: Buffer | None
+            try:
+                content = await self._reader.read(piece, 0, piece.size)
+            except UnrecoverableError as error:
+                if isinstance(error, HiddenError):  # It may turn up, and be needed.
+                    await check_unneeded(piece, self._mesh.directory, self._reader.survey)
+                content = None
+            await self._senders.with_each(lambda sender: sender.unfold(piece, content))
+            try:
+                await self._drop(piece, content)
+            except NeedsRefoldError:
+                await self._repairer.refold(piece.row, without=piece.id)
+                await self._drop(piece, None)
+
+    async def _drop(self, piece: Piece, content: Buffer | None) -> None:
+        async with self._rows.open(piece.row) as state:
+            await self._editor.drop(state, piece, content)
+        self._senders.wake_those_with_strays()

@@ -1,0 +1,59 @@
+"""Chooses the row for a new piece: the lowest that is free and safe.
+
+All clusters fill from the bottom, so their pieces come to share rows, and so parity.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from p2pstore.cluster.folding.hazards import Hazards
+from p2pstore.cluster.folding.senders import Senders
+from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.model.spans import span_at
+
+
+class RowAllocator:
+    def __init__(self, index: RowIndex, senders: Senders, hazards: Hazards) -> None:
+        self._index = index
+        self._senders = senders
+        self._hazards = hazards
+        self._damaged: set[int] = set()
+        self._reserved: set[int] = set()
+
+    def choose(self, wanted: int | None, first: int) -> int:
+        """Return `wanted` if it can be used, and otherwise the lowest such row from `first` on."""
+        if (
+            wanted is None
+            or wanted in self._senders.delivering
+            or wanted in self._damaged
+            or not self._index.is_free(wanted)
+            or span_at(self._hazards.unsafe(), wanted)
+        ):
+            return self._lowest(first)
+        return wanted
+
+    @contextmanager
+    def reserve(self) -> Iterator[int]:
+        """Hold the lowest free row, which `choose` then gives only to one who wants it."""
+        self._reserved.add(row := self._lowest(0))
+        try:
+            yield row
+        finally:
+            self._reserved.discard(row)
+
+    def is_reserved(self, row: int | None) -> bool:
+        return row in self._reserved
+
+    def avoid(self, row: int) -> None:
+        """Pass over a row that is too damaged to be written, until `forget_damage`."""
+        self._damaged.add(row)
+
+    def forget_damage(self) -> None:
+        self._damaged.clear()
+
+    def _lowest(self, first: int) -> int:
+        excluded = self._senders.delivering | self._damaged | self._reserved
+        unsafe = self._hazards.unsafe()
+        while span := span_at(unsafe, row := self._index.free_row(excluded, first)):
+            first = span[1]
+        return row

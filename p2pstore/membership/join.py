@@ -1,0 +1,56 @@
+"""Entering a network. The newcomer's home exists by now, and its peer does no work of its own.
+
+| Phase | What happens | If it is cut short |
+|---|---|---|
+| Meeting | It learns the inviter's directory, and tells nothing | Nobody has heard of it |
+| Linking | It proposes agreements, each stored before it is sent | A daemon repeats the proposals |
+| Greeting | It gossips its record | Its neighbors spread it |
+"""
+
+from p2pstore.errors import P2PStoreError, RefusedError, UnreachableError
+from p2pstore.mesh.mesh import Mesh
+from p2pstore.wire.messages.control import Joined
+
+
+async def join(mesh: Mesh, address: str, neighbors: tuple[str, ...] | None) -> Joined:
+    """Enter the network through the peer at `address`.
+
+    Without `neighbors`, link to peers until their deltas cover the loss of this whole site.
+    A newcomer that everyone refuses leaves no trace in the network.
+    """
+    inviter = await _meet(mesh, address)
+    problems = await _link(mesh, inviter, neighbors)
+    problems += await _greet(mesh, inviter)
+    return Joined(mesh.neighbor_names, tuple(problems))
+
+
+async def _meet(mesh: Mesh, address: str) -> str:
+    inviter, name = await mesh.peer_at(address), mesh.directory.own.name
+    await mesh.gossip.exchange(inviter, tell=False)
+    if len(mesh.directory.named(name)) > 1:
+        raise RefusedError(f"another peer is already named {name}: pick --name")
+    return inviter
+
+
+async def _link(mesh: Mesh, inviter: str, neighbors: tuple[str, ...] | None) -> list[str]:
+    problems = []
+    if neighbors is None:
+        problems = await mesh.seeker.link_until(mesh.agreements.terms.k, inviter)
+    for peer in [mesh.directory.find(name) for name in neighbors or ()]:
+        try:
+            await mesh.link(peer)
+        except P2PStoreError as error:
+            problems.append(str(error))
+    if neighbors != () and not mesh.agreements.all:
+        raise RefusedError("; ".join(problems) or "degree limit: no peer has room for a neighbor")
+    return problems
+
+
+async def _greet(mesh: Mesh, inviter: str) -> list[str]:
+    await mesh.directory.save()
+    await mesh.gossip.greet()
+    try:
+        await mesh.gossip.exchange(inviter)
+    except UnreachableError as error:
+        return [str(error)]
+    return []
