@@ -56,6 +56,7 @@ class Job(Generic[T]):
             if not self.started and self.queue.habits[self.seconds].starved:
                 raise self._interrupted(shortage.no_threads())
             raise MemberError("hung")
+        assert self.finished
         error, self._error = self._error, None
         if error and shortage.is_shortage(error):
             raise self._interrupted(shortage.exhausted(error)) from error
@@ -124,6 +125,7 @@ class JobQueue:
         self._freed.ring()
 
     def _admit(self, job: Job[Any], now: float) -> bool:
+        assert not job.started, "a job runs once"
         if self._jobs:
             self._jobs = [other for other in self._jobs if not other.finished]
             if len(self._jobs) >= _JOBS_AT_ONCE or any(j.deadline <= now for j in self._jobs):
@@ -135,6 +137,7 @@ class JobQueue:
 
 async def _run(jobs: Sequence[Job[Any]]) -> None:
     """They have been admitted, and have one deadline."""
+    assert all(job.deadline == jobs[0].deadline for job in jobs)
     try:
         with trio.move_on_at(jobs[0].deadline):
             await jobs[0].queue.pool(jobs, [job.queue.habits[job.seconds] for job in jobs])

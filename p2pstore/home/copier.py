@@ -146,6 +146,7 @@ class Copier:
         holder.examined = True
 
     async def _give(self, holder: _Holder) -> str:
+        assert holder.examined, "the old copy may be the only sign that this home was replaced"
         try:
             await holder.member.keep_copy(self._sealed)
         except UnsupportedError:

@@ -92,6 +92,7 @@ class Election:
             with suppress(P2PStoreError):
                 await self._ask(voter, Claim(peer, None))
 
+        assert self._standing[peer].locked(), "it could undo the votes of an election under way"
         if peer not in self._directory.departures:
             await tasks.gather(
                 give_back, sorted({*self._voters(peer), self._directory.me} - {peer})

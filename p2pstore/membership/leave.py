@@ -227,6 +227,7 @@ class Leaver:
 
     async def _say_farewell(self, final: Departure) -> None:
         """It counts once another peer has it on disk, since this one will not tell it again."""
+        assert final.emptied, "the members are erased after this, so they must hold no piece"
         directory = self._directory
         request = Exchange(
             (*directory.statements([directory.me]), directory.sign(final)), (), save=True

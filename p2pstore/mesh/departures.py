@@ -36,6 +36,9 @@ class Departures:
         )
 
     def add(self, departure: Departure) -> None:
+        known = self._known.get(departure.peer, departure)
+        assert departure.final >= known.final, "a departure is never taken back"
+        assert departure.emptied >= known.emptied, "a departure is never taken back"
         self._known[departure.peer] = departure
 
     def line(self, owner: str) -> list[str]:

@@ -40,6 +40,7 @@ def without(spans: Iterable[Span], numbers: Iterable[int]) -> list[Span]:
 
 def coarsen(spans: Iterable[Span], limit: int) -> list[Span]:
     """At most `limit` spans that cover these. The narrowest gaps are closed."""
+    assert limit >= 1
     merged = merge_spans(spans)
     gaps = sorted(((a[1], b[0]) for a, b in pairwise(merged)), key=lambda gap: gap[0] - gap[1])
     return merge_spans([*merged, *gaps[limit - 1 :]])

@@ -45,12 +45,14 @@ class Combiner:
         self, request: Combine, multiply: Callable[[bytes, int, list[Buffer]], T]
     ) -> T:
         step = request.step
+        assert step.cluster == self._shape.id
         replies = await tasks.gather(
             lambda child: self.run(codec.replace(request, step=child)), step.children
         )
         # Taken only now: a budget held while waiting for other peers could deadlock with theirs.
         async with self._reading.hold(len(step.shards) * request.length):
             inputs = [*await self._read(request), *(b for blocks in replies for b in blocks)]
+            assert len(inputs) == step.inputs
             work = partial(multiply, step.matrix, step.width, inputs)
             return await self._runtime.compute(sum(map(len, inputs)), work)
 

@@ -32,6 +32,15 @@ class _HiddenUnfinishedError(UnfinishedError, HiddenError):
     pass
 
 
+# By whether anything is out of sight, and whether the piece is shown to be unfinished.
+_FAILURES: dict[tuple[bool, bool], type[UnrecoverableError]] = {
+    (False, False): UnrecoverableError,
+    (True, False): HiddenError,
+    (False, True): UnfinishedError,
+    (True, True): _HiddenUnfinishedError,
+}
+
+
 class DividedError(ChangedError):
     """The piece's cluster has split, so it is read as its halves."""
 
@@ -145,11 +154,11 @@ class RowSurvey:
         hidden |= any(map(_may_hide_members, self.reports.values()))
         why = "; ".join(causes)
         message = f"row {piece.row} of {name(piece.cluster)} cannot be decoded: {why}"
-        error = (HiddenError if hidden else UnrecoverableError)(message)
-        if witnesses := self._never_sent_to(helpers):
-            error = unfinished = (_HiddenUnfinishedError if hidden else UnfinishedError)(message)
-            if all(self.reports[peer].absent is None for peer in witnesses):
-                unfinished.provided = tuple(witnesses)
+        witnesses = self._never_sent_to(helpers)
+        error = _FAILURES[hidden, bool(witnesses)](message)
+        unsaid = all(self.reports[peer].absent is None for peer in witnesses)
+        if isinstance(error, UnfinishedError) and unsaid:
+            error.provided = tuple(witnesses)
         if isinstance(error, HiddenError):
             error.causes = why
         return error

@@ -142,12 +142,14 @@ class FoldSender:
             await self._send(piece, content, folded=False)
 
     async def _send(self, piece: Piece, content: Buffer | None, *, folded: bool) -> None:
+        assert self._sending[piece.row].locked(), "one request at a time for each row"
         if not self._ticket.token:
             await self._list(0, 0)
         cross: Buffer = b""
         if content is not None:
             compute = partial(coding.cross_parity, piece, content, self._columns)
             cross = await self._runtime.compute(piece.size, compute)
+            assert len(cross) == len(self._columns) * piece.width
         for _ in range(_TICKET_ATTEMPTS):
             if self._dismissed:
                 raise RefusedError(f"the agreement with {self.name} has changed")

@@ -73,6 +73,7 @@ def add_to_parity(
     Adding again is subtracting. None if what would be cut off is not zero, which shows that the
     blocks are not what was once added.
     """
+    assert len(rows) == len(blocks)
     columns = bytes(manifest.columns[member - manifest.k] for member in parity)
     matrix = _matrix(rows, columns, adding=True)
     total = multiply(matrix, len(parity), [*parity.values(), *blocks], manifest.width)

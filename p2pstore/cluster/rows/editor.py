@@ -67,6 +67,7 @@ class Editor:
 
     async def drop(self, state: RowState, piece: Piece, content: Buffer | None) -> None:
         """`content` is None if the piece cannot be decoded any more."""
+        assert piece.row == state.row
         self.check(state)
 
         def change(old: Manifest) -> Manifest:
@@ -86,6 +87,7 @@ class Editor:
         await self._rows.tidy(state)
 
     async def set_fold(self, state: RowState, fold: Fold, cross: Buffer, *, folded: bool) -> None:
+        assert fold.piece.row == state.row
         self.check(state)
         held = next((f for f in state.manifest.folds if f.piece.id == fold.piece.id), None)
         if held and held != fold:
@@ -102,6 +104,7 @@ class Editor:
 
         def change(old: Manifest) -> Manifest:
             others = tuple(other for other in old.folds if other != fold)
+            assert not folded or len(others) == len(old.folds), "folding twice would unfold"
             return codec.replace(old, folds=(*others, fold) if folded else others)
 
         blocks = coding.cut(cross, len(fold.slots), fold.piece.width)
@@ -121,6 +124,7 @@ class Editor:
         unfolded: Collection[bytes],
     ) -> None:
         """Replace the parity with a fresh encoding of the piece's `content` and these folds."""
+        assert manifest.folds == tuple(crosses), "the manifest names exactly what is encoded"
         self.check(state)
         members = self._parity_members(state)
         encode = partial(coding.encode, manifest, members, content, crosses)

@@ -36,6 +36,7 @@ class Fence:
         if ticket.token != self._token or ticket.count < self._latest.get(key, self._forgotten):
             return False
         self._count += 1
+        assert self._count > self._latest.get(key, self._forgotten), "the bar only rises"
         self._latest[key] = self._count
         self._latest.move_to_end(key)
         if len(self._latest) > self._remembered:

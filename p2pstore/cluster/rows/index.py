@@ -175,6 +175,7 @@ class RowIndex:
 
     def adopt(self, piece: Piece) -> None:
         """Note a piece of this cluster that only neighbors still know of. Its row must be free."""
+        assert self.is_free(piece.row)
         with self._db:
             self._add(piece)
 

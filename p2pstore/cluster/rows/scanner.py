@@ -95,6 +95,7 @@ class Scanner:
 
     async def _scan(self) -> set[int]:
         """Open the rows whose files have changed. Returns the members that answered throughout."""
+        assert self._lock.locked()
         listed, _ = await self._rows.each(self._roster.present, lambda _, member: member.folders())
         complete = set(listed)
         folders = {*self._index.folders(ROWS_PER_FOLDER)}.union(*listed.values())

@@ -87,6 +87,7 @@ class Rows:
 
     async def mend(self, old: RowState, shards: Mapping[int, Buffer]) -> RowState:
         """Put rebuilt shards of the present generation in place."""
+        assert self._is_open(old.row)
         headers = self._headers(old.row, old.generation, old.manifest, shards)
 
         def mend(index: int, member: Member) -> Awaitable[Stamp]:
@@ -112,6 +113,8 @@ class Rows:
 
         The folds that `manifest` leaves out are lost, but for those that were `unfolded`.
         """
+        assert self._is_open(old.row)
+        assert shards.keys() <= old.holdings.keys(), "only members that were probed are written"
         kept = {*unfolded, *(fold.piece.id for fold in manifest.folds)}
         lost = {fold.piece.cluster for fold in old.manifest.folds if fold.piece.id not in kept}
         if lost:
@@ -162,6 +165,7 @@ class Rows:
                 for i in shards
             }
             new = self._resolve(row, {**old.holdings, **written}, unfolded)
+            assert new.generation == generation, "a new generation outranks every shard and floor"
         return await self.secure(new)
 
     async def secure(self, current: RowState) -> RowState:
@@ -172,6 +176,7 @@ class Rows:
 
     async def tidy(self, current: RowState) -> None:
         """Delete files that are garbage, once every member in sight records why."""
+        assert self._is_open(current.row)
         leftovers = current.leftovers(free=self._index.is_free(current.row))
         more: list[int] = []
         if leftovers and len(current.holdings) >= self._shape.quorum:
@@ -205,9 +210,14 @@ class Rows:
             await tasks.gather(discard, rows, 4)
             first = rows[-1] + 1
 
+    def _is_open(self, row: int) -> bool:
+        return self._locks[row].locked()
+
     async def _witness(
         self, old: RowState, floor: Floor, unfolded: Collection[bytes] = ()
     ) -> RowState:
+        assert self._is_open(old.row)
+        assert floor >= old.floor, "a floor never falls"
         lacking = [index for index, held in old.holdings.items() if held.floor < floor]
         _, errors = await self.each(lacking, lambda _, member: member.set_floor(old.row, floor))
         holdings = {
@@ -229,6 +239,8 @@ class Rows:
         return self._resolve(old.row, holdings)
 
     async def _load(self, row: int, unfolded: Collection[bytes] = ()) -> RowState:
+        assert self._is_open(row)
+
         async def probe() -> dict[int, Holding]:
             return (await self.each(self._roster.present, lambda _, m: m.probe(row)))[0]
 

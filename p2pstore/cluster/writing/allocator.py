@@ -35,7 +35,9 @@ class RowAllocator:
     @contextmanager
     def reserve(self) -> Iterator[int]:
         """Hold the lowest free row, which `choose` then gives only to one who wants it."""
-        self._reserved.add(row := self._lowest(0))
+        row = self._lowest(0)
+        assert row not in self._reserved
+        self._reserved.add(row)
         try:
             yield row
         finally:

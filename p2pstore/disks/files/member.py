@@ -114,6 +114,7 @@ class FolderMember:
                 self._disk.sync_folder(self._folder_of(header.row))
             return stamp
 
+        assert self._is_own(header)
         return self._queue.job(stage, WRITE_SECONDS)
 
     def mend(self, header: ShardHeader, body: Buffer, reserve: int) -> Job[Stamp]:
@@ -129,6 +130,7 @@ class FolderMember:
             self._flush_current(header.row)
             return stamp
 
+        assert self._is_own(header)
         return self._queue.job(mend, WRITE_SECONDS)
 
     def try_write(self) -> Job[None]:
@@ -240,6 +242,9 @@ class FolderMember:
             erasing.erase(self._disk, self.root)
 
         return self._queue.job(erase, halves.SECONDS)
+
+    def _is_own(self, header: ShardHeader) -> bool:
+        return (header.cluster, header.member) == (self._identity.cluster, self._identity.member)
 
     def _flush_leftovers(self, folder: int, *, shards: bool) -> None:
         """A killed process may have left renames and floors that are visible, but not durable."""

@@ -29,6 +29,7 @@ class Unflushed:
     @contextmanager
     def unless_done(self, rows: set[int], row: int) -> Iterator[None]:
         """Add `row` to `rows` if the block fails."""
+        assert rows is self.staged or rows is self.current
         try:
             yield
         except OSError:

@@ -89,6 +89,7 @@ class MemberService:
         except ExhaustedError as error:  # The peer goes on with its other members meanwhile.
             raise MemberError(str(error)) from error
         finally:
+            assert self._working > 0
             self._working -= 1
             if not self._working:
                 self._quiet.set()

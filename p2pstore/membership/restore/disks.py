@@ -117,7 +117,9 @@ def arrange(
     if len(found) > len(members):
         raise InvalidError(f"k + r is {len(members)}, but {len(found)} members are listed")
     vacant = (index for index in range(len(members)) if index not in placed)
-    return placed | dict(zip(vacant, (f for f in found if not f.marker), strict=False))
+    placed |= dict(zip(vacant, (f for f in found if not f.marker), strict=False))
+    assert len(placed) == len(found), "a disk that was listed would be left out of the settings"
+    return placed
 
 
 def _life(copy: HomeCopy) -> _Life:

@@ -165,6 +165,7 @@ def _succeed(
     for depth in range(len(charter.terms.divisions), len(splits)):
         charter = decision.half_charter(charter, splits[depth], sides[depth])
         agreed = ledger.of_half(agreed, splits[: depth + 1], sides[depth])
+    assert (charter.id, charter.terms.divisions) == (peer, splits)
     record = directory.record(peer)
     incarnation = copy.charter.incarnation if copy.charter.id == peer else 0
     if record and record.incarnation > incarnation:

@@ -98,6 +98,8 @@ async def check_lost(gossip: Gossip, directory: Directory, peer: str) -> None:
 
 def settle(runtime: Runtime, home: Home, agreed: Ledger, boot: Boot, directory: Directory) -> None:
     """Write the home, and add its new record to a visitor's `directory`."""
+    known = directory.record(home.charter.id)
+    assert not known or known.incarnation < home.charter.incarnation, "it must oust the old daemon"
     record = sign(home.identity, home.record(agreed, boot.epoch << 32, boot.port))
     home.write(runtime.disk, agreed, boot, directory.pack(without=directory.me))
     copy.store_stopped(runtime, home)

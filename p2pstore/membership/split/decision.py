@@ -77,10 +77,10 @@ def half_charter(whole: Charter, division: Division, side: str) -> Charter:
 
 async def finish(runtime: Runtime, network: Network, home: Home) -> Home:
     """The home as it is once any split that it has been through is complete."""
-    parting = load(runtime.disk, home.path)
-    if not (parting and (outcome := parting.outcome)):
+    record = load(runtime.disk, home.path)
+    if not (record and (outcome := record.outcome)):
         return home
-    disk, division, (kept, given) = runtime.disk, parting.division, outcome.halves
+    disk, division, (kept, given) = runtime.disk, record.division, outcome.halves
     earlier = kept.charter.terms.divisions[:-1]
     members = [Marker(division.cluster, i, divisions=earlier) for i in range(len(outcome.places))]
 

@@ -276,6 +276,8 @@ class Splitting:
             records.append(
                 sign(home.identity, home.record(agreed, directory.own.version + 1, port))
             )
+        # `decision.finish` tells the half that stays from the new one by this order alone.
+        assert tuple(half.charter.id for half in halves) == division.sides
         roster = peer.places.roster
         places = tuple(kept.settings.members[roster.position(i)] for i in roster.present)
         return Outcome(places, (halves[0], halves[1]), directory.pack(*records))

@@ -104,6 +104,7 @@ class Agreements:
 
     async def put(self, *changed: Agreement, by_choice: bool = False) -> None:
         """Protection that is given up `by_choice` is not looked for elsewhere."""
+        assert self._lock.locked(), "agreements change only inside `deciding`"
         agreements = (*self._but(*(agreement.peer for agreement in changed)), *changed)
         held = ledger.equations(agreements, self._departures)
         wanted = self.ledger.wanted

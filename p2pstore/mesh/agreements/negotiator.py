@@ -103,6 +103,7 @@ class Negotiator:
             return reserved
 
     async def _propose(self, agreement: Agreement) -> Answer:
+        assert agreement.takes is None
         request = Propose(self._directory.signed, agreement.gives, agreement.cycle)
         return await self._links.call(agreement.peer, request)
 
@@ -183,5 +184,6 @@ class Negotiator:
         return terms.assign_columns(own, self._agreements.all, other, pair, find)
 
     async def _seal(self, other: PeerRecord, agreement: Agreement) -> None:
+        assert agreement.takes is not None
         await self._agreements.put(agreement)
         log.info("%s is a %s", other.name, "partner" if agreement.cycle else "neighbor")

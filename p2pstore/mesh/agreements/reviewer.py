@@ -140,6 +140,7 @@ class Reviewer:
                 self.prompt(peer)
 
     async def _decide(self, peer: str, mine: Agreement | None, standing: Standing) -> None:
+        assert mine is None or mine.takes is not None, "a proposal is the negotiator's to settle"
         theirs, unheard = standing.agreement, False
         if theirs and theirs.takes is None:
             theirs, unheard = None, True
@@ -152,13 +153,11 @@ class Reviewer:
             )
             if done and not self._parity.may_hold(peer):
                 await self._end(peer)
-        elif not unheard and not (
-            _match(mine, theirs)
-            and not (self.withdrawing and standing.ready)
-            and mine not in self.broken()
-        ):
-            chosen = bool(theirs and theirs.closing and not standing.departure)
-            await self._close(mine, by_choice=chosen)
+        elif not unheard:
+            dismissed = self.withdrawing and standing.ready
+            if not _match(mine, theirs) or dismissed or mine in self.broken():
+                chosen = bool(theirs and theirs.closing and not standing.departure)
+                await self._close(mine, by_choice=chosen)
 
     async def _recall(self, peer: str, theirs: Agreement, standing: Standing) -> None:
         """Take up an agreement that only the other side remembers, as after a restore."""

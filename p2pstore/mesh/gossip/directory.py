@@ -67,6 +67,10 @@ def verify(identity: Identity, statement: Statement, signed: Signed) -> None:
         raise RefusedError(f"the record of {statement.id} was signed by {signer}")
 
 
+def _precedence(record: PeerRecord) -> tuple[int, int]:
+    return record.incarnation, record.version
+
+
 @dataclass
 class _Entry:
     record: PeerRecord
@@ -298,8 +302,7 @@ class Directory:
 
     def _accept_record(self, record: PeerRecord, signed: Signed) -> None:
         entry = self._entries.get(record.id)
-        old = entry and entry.record
-        if old and (record.incarnation, record.version) <= (old.incarnation, old.version):
+        if entry and _precedence(record) <= _precedence(entry.record):
             return
         verify(self._identity, record, signed)
         if record.id == self.me:
@@ -367,6 +370,7 @@ class Directory:
 
     def _store(self, entry: _Entry) -> None:
         record, old = entry.record, self._entries.get(entry.record.id)
+        assert not old or _precedence(record) > _precedence(old.record)
         if not old:
             insort(self._ring, record.id)
         if not old or old.record.name != record.name:

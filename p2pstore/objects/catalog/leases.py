@@ -64,6 +64,7 @@ class Leases:
             yield
         finally:
             for segment in held:
+                assert self._held[segment] > 0
                 self._held[segment] -= 1
                 if not self._held[segment]:
                     del self._held[segment]

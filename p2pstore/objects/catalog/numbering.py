@@ -66,6 +66,7 @@ class Numbering:
         turn up, dies no later than the data that it names.
         """
         number = self._next
+        assert number > max(self._writing, default=0), "numbers rise, and none is 0"
         self._next += 1
         self._writing.add(number)
         return number, Note(min(self._writing), dead=tuple(self._void), unsure=tuple(self.unsure))

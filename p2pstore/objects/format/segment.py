@@ -102,6 +102,7 @@ class Cipher:
         return keyed.digest(KEY_MARK_BYTES)
 
     def seal(self, number: int, salt: bytes, table: bytes, parts: Sequence[Buffer]) -> bytearray:
+        assert len(salt) == SALT_BYTES
         data = memoryview(buffers.join(parts))
         header = Header(self.key_id, salt, FRAME_BYTES, len(table), len(data))
         packed, aead = header.pack(), self._aead(number, header)
@@ -113,6 +114,7 @@ class Cipher:
             size = len(frame) + _TAG_BYTES
             aead.encrypt_into(_nonce(counter), frame, packed, rest[:size])
             rest = rest[size:]
+        assert not rest, "the frames fill the size that the header gives"
         return sealed
 
     def open_table(self, number: int, start: Buffer) -> bytes:
@@ -144,6 +146,7 @@ class Cipher:
         return plain[skip : skip + length]
 
     def seal_outline(self, number: int, salt: bytes, outline: bytes) -> bytes:
+        assert len(salt) == SALT_BYTES
         return salt + self._outline_aead(number, salt).encrypt(_nonce(0), outline, None)
 
     def open_outline(self, number: int, sealed: bytes) -> bytes:

@@ -109,6 +109,7 @@ class Indexer:
     async def _ask(
         self, wide: bool, skip: str, first: int | None, patience: float = math.inf
     ) -> None:
+        assert self._surveying.locked()
         directory, answers = self._directory, dict[str, Sighted | None]()
 
         async def ask(clusters: list[str]) -> None:

@@ -132,6 +132,7 @@ class Collector:
         )
 
     async def _bury(self, garbage: list[int]) -> None:
+        assert all(self._catalog.segments.stage(number) is not None for number in garbage)
         spans = merge_spans(
             [span for number in garbage for span in self._catalog.segments.legacy(number)]
         )

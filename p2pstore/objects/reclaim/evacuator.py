@@ -149,6 +149,7 @@ class Evacuator:
 
     async def _move(self, victims: list[int]) -> None:
         """A copy that fails costs space until every neighbor answers, so it is tried seldom."""
+        assert self._compactor.lock.locked()
         if not any(map(self._catalog.is_needed, victims)):
             return
         await self._compactor.check_neighbors()

@@ -140,6 +140,7 @@ class Packer:
 
     async def write(self, entry: Entry) -> tuple[Unprotected, ...]:
         """Returns when the entry is durable. If cancelled, it may still be written."""
+        assert not entry.done.is_set(), "an entry is written once"
         if self.closed:
             entry.done.set()
             raise MovedError("the namespace is being handed to an heir")
@@ -229,6 +230,7 @@ class Packer:
     async def _write_segment(
         self, batch: list[Entry], *, stay_home: bool = False
     ) -> tuple[int, tuple[Unprotected, ...]]:
+        assert len({(e.urgency, e.spread) for e in batch}) <= 1, "a batch is of one kind"
         dead = [span for entry in batch for span in entry.dead]
         number, begun = self._numbering.begin()
         declared, urgency = None, batch[0].urgency if batch else URGENT

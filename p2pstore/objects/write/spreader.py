@@ -49,11 +49,13 @@ class Spreader:
 
     async def store(self, label: Label, note: Note, sealed: memoryview) -> list[Stored]:
         """`sealed` fits one piece of this cluster."""
+        assert len(sealed) <= self._cluster.writer.piece_bytes
         with self._cluster.writer.reserve_row() as row:
             hosts = self._hosts(row)
             sizes = shares(
                 len(sealed), note.table_end, [self._cluster.parameters.k, *hosts.values()]
             )
+            assert sizes[0] >= note.table_end, "the table stays in the keeper's cluster"
             label = codec.replace(label, parts=len(sizes))
 
             async def send(part: int) -> Stored | P2PStoreError:

@@ -173,6 +173,7 @@ class ObjectWriter:
     def _check(self, bucket: str, key: str, condition: Condition | None) -> None:
         if condition is None:
             return
+        assert not self._packer.writing(bucket, key), "no await comes between _settle and this"
         info = self._catalog.find(bucket, key)
         if info is None and not condition.absent:
             raise NotFoundError(f"there is no object {bucket}/{key}")
