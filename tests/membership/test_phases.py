@@ -62,11 +62,14 @@ async def filled(grid):
 async def test_a_restore_shows_its_phases_also_after_a_restart(grid, monkeypatch):
     async with filled(grid):
         lost = grid.id("p1")
+        # A repair fetches the folds of the rows that it rebuilds, so p2 must have further rows.
+        await grid["p2"].put("bucket/large", bytes(500_000))
+        await grid.sync()
         await grid.destroy("p1")
         steps = {
             "listing": hold(monkeypatch, FoldSender, "_audit", lambda s: s.peer != lost),
             "rebuilding": hold(monkeypatch, Repairer, "repair"),
-            "refolding": hold(monkeypatch, FoldSender, "_resend", lambda s: s.peer == lost),
+            "refolding": hold(monkeypatch, FoldSender, "fold", lambda s: s.peer == lost),
             "indexing": hold(monkeypatch, CatchUp, "advance"),
         }
         # Members count as filled only once the neighbors have answered a recall.

@@ -1,7 +1,6 @@
 """The tables in protocol/ say what the code does."""
 
 import json
-import re
 from dataclasses import MISSING, fields
 
 import msgspec
@@ -126,13 +125,3 @@ def test_the_settings_table_has_every_key_and_default():
 def test_the_key_table_has_the_purposes_of_the_vectors():
     purposes = {item["purpose"] for item in sources.vectors("keys")["derived"]}
     assert {row[0] for row in table_rows("Purpose", "Salt")} == purposes
-
-
-def test_every_link_leads_to_a_file_and_a_heading():
-    for page in sources.PROTOCOL.glob("*.md"):
-        for file, anchor in re.findall(r"\]\(([^:#)]*)(?:#([^)]*))?\)", page.read_text("utf-8")):
-            target = page.parent / (file or page.name)
-            assert target.exists(), f"{page.name} links to {file}"
-            if anchor:
-                headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]

@@ -1,5 +1,7 @@
 """Workers, sweeps and signals, on a mock clock."""
 
+from itertools import pairwise
+
 import pytest
 import trio
 
@@ -25,7 +27,7 @@ async def test_a_failing_worker_backs_off_says_why_and_recovers(autojump_clock, 
         True,
     )
     await trio.sleep(1000)
-    gaps = [later - earlier for earlier, later in zip(passes, passes[1:], strict=False)]
+    gaps = [later - earlier for earlier, later in pairwise(passes)]
     assert gaps == [0.5, 0.75, 1.25, 2.25, 4.25, 8.25, 16.25, 30.25, 30.25]
     assert (worker.state, worker.problem) == ("idle", "")
 
