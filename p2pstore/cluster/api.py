@@ -1,8 +1,8 @@
-"""All that the layers above may see of a cluster. `cluster.wiring` builds one that fits.
+"""The interface of a cluster: all that the layers above may see. `cluster.wiring` implements it.
 
 A cluster stores *pieces*: bytes with a label that it does not interpret, apart from the owner and
-segment that the label names. Unless it says otherwise, a method that is not async reads only memory
-or a few entries of the row index.
+segment that the label names, its urgency, and whether it has a note. Unless it says otherwise, a
+method that is not async reads only memory or a few entries of the row index.
 """
 
 from collections import Counter
@@ -31,18 +31,28 @@ from p2pstore.wire.messages.cluster import (
 from p2pstore.wire.messages.control import MemberStatus, Owed, Protection, Scrubbed, Usage
 
 Healths: TypeAlias = dict[str, Health | None]
-"""By peer. None for one that did not answer."""
+"""Each peer's health by its id, or None for a peer that did not answer."""
 
 
 class UnfinishedError(UnrecoverableError):
-    """The piece's cluster has lost it, and did so before every neighbor had folded it."""
+    """A piece cannot be decoded, and its write never finished.
+
+    Its cluster has nothing of it, and a helper that vouches for that cluster never folded it. So
+    the piece was never acknowledged as fully protected.
+    """
 
     provided: tuple[str, ...] = ()
-    """If any are named, that holds only if one of these helpers vouches. They did not say."""
+    """If not empty, the error holds only if the caller knows that one of these helpers vouches.
+
+    They run the first release, whose reports do not say.
+    """
 
 
 class HiddenError(UnrecoverableError):
-    """A peer that is still in the network, or a member, might have helped and did not answer."""
+    """A piece cannot be decoded now, but it may be later, so it must not be taken for lost.
+
+    A member, or a peer that is still in the network, did not answer, or every plan failed to run.
+    """
 
     causes = ""
     """What is out of sight, in words that do not name the row."""
@@ -51,13 +61,17 @@ class HiddenError(UnrecoverableError):
 class Keepers(Protocol):
     """What a cluster asks of the layer above, about the namespaces that this peer keeps."""
 
-    def keeps(self, owner: str) -> bool: ...
+    def keeps(self, owner: str) -> bool:
+        """Return whether this peer is the keeper of `owner`'s namespace."""
 
     def is_dead(self, label: Label) -> bool:
-        """Whether a note has declared the piece's segment dead. Its owner must be kept here."""
+        """Return whether a note has declared the segment dead. Its owner must be kept here."""
 
     def has_settled(self, owner: str, segment: int) -> bool:
-        """Whether a note shows that the segment was written or is dead. `owner` is kept here."""
+        """Return whether a note shows that this segment, and each before it, was written or died.
+
+        `owner` must be kept here.
+        """
 
 
 @dataclass(frozen=True)
@@ -65,33 +79,40 @@ class Signals:
     """What a cluster tells the layer above."""
 
     found: Signal[[]] = field(default_factory=Signal)
-    """It may have found pieces that it did not know of."""
+    """The cluster may have found pieces that it did not know of."""
     troubled: Signal[[]] = field(default_factory=Signal)
     """Pieces may have become lost or displaced, or have ceased to be."""
     caught_up: Signal[[]] = field(default_factory=Signal)
     """Some neighbor is no longer owed any fold."""
     guests_in_doubt: Signal[[]] = field(default_factory=Signal)
-    """It may hold pieces for other keepers that those no longer need."""
+    """The cluster may hold guest pieces that their keepers no longer need."""
     hosting: Signal[[str]] = field(default_factory=Signal)
-    """This keeper is storing a guest piece here."""
+    """The keeper with this id is about to store a guest piece here."""
 
 
 class PieceReader(Protocol):
     """Reads the pieces of any cluster, decoding with the help of other peers where it must."""
 
     decoded: Counter[Method]
+    """How many windows of pieces have been decoded by each method since the start."""
 
     async def read_parts(self, piece: Piece, offset: int, length: int) -> list[Buffer]:
-        """Return the right bytes, or raise an UnrecoverableError that names what is missing."""
+        """Return a range of a piece, as buffers to be laid end to end.
+
+        The range must be within the piece, and not empty. Raises an UnrecoverableError that names
+        what is missing if it cannot be decoded, and a CorruptError if the result fails its hash.
+        """
 
     async def explain(self, piece: Piece, offset: int, length: int) -> list[Plan]:
         """Return the plans that a read would follow now, or raise as it would. No data moves."""
 
 
 class PieceWriter(Protocol):
+    """Stores new pieces in this cluster."""
+
     @property
     def piece_bytes(self) -> int:
-        """The most that one piece holds."""
+        """The most bytes that one piece holds."""
 
     async def check_writable(self) -> None:
         """Raise an UnwritableError unless enough members are there, and free rows are known."""
@@ -100,16 +121,24 @@ class PieceWriter(Protocol):
         """Return how many more bytes of pieces the members can take."""
 
     def reserve_row(self) -> AbstractContextManager[int]:
-        """Hold the lowest free row, which no other write takes unless it names it."""
+        """Hold the lowest free row for a `with` block. Only a `store` that names it takes it."""
 
     async def store(
         self, label: Label, content: Buffer, *, aside: bool = False, row: int | None = None
     ) -> Stored:
-        """Write a piece durably and fold it. The result names each neighbor that is still owed."""
+        """Write a piece durably and fold it. Return it, with each neighbor that is still owed.
+
+        The piece takes `row` if that is free and safe, and otherwise the lowest such row. A tiny
+        piece should go `aside`, above the rows that full pieces could fill, where it wastes no
+        parity. That reads an entry for each piece, to count them.
+
+        Raises an UnwritableError if too few members take the piece, and a FencedError if a neighbor
+        knows that this peer was evicted or was started elsewhere.
+        """
 
 
 class Inventory(Protocol):
-    """What the cluster holds."""
+    """Answers questions about the pieces that the cluster holds, its own and those folded in."""
 
     @property
     def sees_own_pieces(self) -> bool:
@@ -117,25 +146,31 @@ class Inventory(Protocol):
 
     @property
     def is_empty(self) -> bool:
-        """Whether it surely has no piece, nor is about to get one, nor do neighbors hold one."""
+        """Whether the cluster surely has no piece, is getting none, and has none at a neighbor.
+
+        It reads an entry for each piece.
+        """
 
     async def list_pieces(self, cluster: str, request: ListPieces) -> Sighted:
-        """Ask any cluster, this one included, for a page of one owner's labels."""
+        """Ask any cluster, this one included, for a page of one owner's pieces."""
 
     async def list_troubled(self, cluster: str, request: ListTroubled) -> Troubled:
         """Ask any cluster, this one included, which of one owner's pieces are not safe."""
 
     def lost_segments(self) -> Mapping[str, list[int]]:
-        """Return, for each owner and in order, the live segments of which a piece is lost."""
+        """Return, for each owner and in order, the live segments of which a piece is lost.
+
+        It reads an entry for each lost row.
+        """
 
     def holds_soundly(self, piece: Piece) -> bool:
-        """Whether the piece is here, with enough shards to be decoded alone."""
+        """Return whether the piece is here, with enough shards to be decoded without help."""
 
     def has_shard_of(self, piece: Piece) -> bool:
-        """Whether it is this cluster's piece, and any member still has its shard."""
+        """Return whether the piece is this cluster's, and any member still has a shard of it."""
 
     def clusters_in(self, row: int) -> set[str]:
-        """Return those that have a piece in this row, here or folded here."""
+        """Return the clusters that have a piece in this row, stored here or folded here."""
 
     def changes(self, owner: str) -> int:
         """Return how often a piece of this owner has come or gone since the start."""
@@ -144,17 +179,20 @@ class Inventory(Protocol):
         """Return who owns the pieces of `cluster` that are here. It reads an entry for each."""
 
     def piece_count(self, cluster: str = "", *, but: str = "") -> int:
-        """Count the pieces of `cluster`, or this one's, less those of `but`. It reads each."""
+        """Count the pieces here of `cluster`, by default this one, except those that `but` owns.
+
+        It reads an entry for each.
+        """
 
     def row_count(self) -> int:
-        """Count the rows that have any file. It reads an entry for each."""
+        """Count the rows that have any file, or should have. It reads an entry for each."""
 
     def usage(self) -> Usage:
         """Add up the sizes of pieces and shards. It reads an entry for each."""
 
 
 class FoldProgress(NamedTuple):
-    """How far one neighbor has come."""
+    """How far one neighbor has come in folding this cluster's pieces, or in unfolding them."""
 
     problem: str = ""
     """Why the last attempt to send to it failed, if it did."""
@@ -175,19 +213,23 @@ class Folding(Protocol):
     def unfolding_problem(self) -> str:
         """Why dead pieces could not all be removed at the last attempt, or ""."""
 
-    def progress(self, peer: str) -> FoldProgress: ...
+    def progress(self, peer: str) -> FoldProgress:
+        """Return how far `peer` has come. One that is sent no folds has nothing left to do."""
 
     def owed_count(self) -> int:
         """Count the folds that are owed. It reads an entry for each."""
 
     def is_owed(self, owner: str, segment: int) -> bool:
-        """Whether any neighbor lacks a fold of this segment."""
+        """Return whether any neighbor lacks a fold of this segment."""
 
     def retire(self, owner: str, segments: range) -> None:
-        """Have these segments' pieces unfolded and dropped. A note must have declared them dead."""
+        """Mark these segments' pieces as dead, to be unfolded and dropped in the background.
+
+        A note must have declared the segments dead. It updates an entry for each piece.
+        """
 
     def wake(self, peer: str | None = None) -> None:
-        """Look again now at one neighbor, or at everything."""
+        """Start a pass at `peer`. With no peer, start one at each, and one over the dead pieces."""
 
     def resume(self) -> None:
         """Try again now whatever a spoiled row has held up."""
@@ -196,33 +238,42 @@ class Folding(Protocol):
         """Audit each neighbor and send what it is owed. Failures are left to `progress`."""
 
     async def check_neighbors(self) -> None:
-        """Do the same, but raise an UnreachableError at the first that does not answer."""
+        """Visit each neighbor, and raise an UnreachableError at the first that does not answer."""
 
     async def unfold_dead(self) -> None:
         """Make one attempt at every dead piece. A failure is left to `unfolding_problem`."""
 
 
 class Vouching(Protocol):
-    """When the cluster may tell a neighbor that it has been sent everything."""
+    """Decides when the cluster may tell a neighbor that it has been sent every piece.
+
+    From then on, that neighbor takes a piece that it lacks for one whose write never finished.
+    """
 
     def undecided(self) -> list[str]:
-        """Return the owners with a lost piece that could pass for one of an unfinished write."""
+        """Return the owners with a lost piece that could pass for one of an unfinished write.
+
+        No neighbor is told while there are any. It reads an entry for each lost row.
+        """
 
     def confirm_soon(self) -> None:
-        """Tell the neighbors that wait for it, if it may be said by now."""
+        """Tell the neighbors that wait for it, in the background, if they may be told by now."""
 
     async def accept_losses(self) -> None:
         """Take the pieces that are known for all that there are. Only `give-up` may do this."""
 
 
 class Guests(Protocol):
-    """The pieces that are here for namespaces which this peer does not keep."""
+    """Tracks the pieces that are here for namespaces which this peer does not keep."""
 
     def owners(self) -> set[str]:
-        """Return the owners whose keepers must say which of their pieces are still needed."""
+        """Return the owners whose keepers must say which of their pieces are still needed.
+
+        It reads an entry for each piece of this cluster, and of each evicted neighbor.
+        """
 
     def holds(self, owner: str, segments: Span) -> bool:
-        """Whether any piece of these segments is here, or is a stray at a neighbor."""
+        """Return whether any piece of these segments is stored here, folded here, or a stray."""
 
     def bury(self, owner: str, spans: Iterable[Span]) -> None:
         """Take a keeper's word that these segments are dead, and retire their pieces."""
@@ -240,7 +291,7 @@ class Rebuild(NamedTuple):
 
 
 class Upkeep(Protocol):
-    """The members, and their repair."""
+    """Checks, scrubs and replaces the members, and reports on their repair."""
 
     @property
     def mended(self) -> int:
@@ -252,28 +303,33 @@ class Upkeep(Protocol):
 
     @property
     def is_whole(self) -> bool:
-        """Whether every member is there and has been scanned, and no row lacks a shard."""
+        """Whether every member is there, filled and scanned, and only lost rows lack shards."""
 
     def members(self) -> tuple[MemberStatus, ...]: ...
 
     def owed(self) -> Owed:
         """Count the folds, unfolds and repairs that are due. It reads an entry for each."""
 
-    def rebuild(self) -> Rebuild: ...
+    def rebuild(self) -> Rebuild:
+        """Return what a rebuild still waits for. It reads an entry for each damaged row."""
 
     async def check_members(self) -> None:
         """See which members are there, and scan any that is newly found."""
 
     async def repair(self) -> None:
-        """Return when repair is done, or is stuck."""
+        """Visit each neighbor and repair the damaged rows. Return when that is done or is stuck."""
 
     async def scrub(self) -> Scrubbed:
-        """Read every shard, and mend what can be mended."""
+        """Read every shard, repair what can be repaired, and return what was found."""
 
     async def replace(
         self, member: int | None, adopt: Callable[[int], Awaitable[None]]
     ) -> tuple[int, ...]:
-        """Have `adopt` give a new disk to one member, or to each missing one. Returns which."""
+        """Have `adopt` give a new disk to `member`, or to each missing one, and return which.
+
+        Raises a RefusedError if the member is working, or if it can still be read and some row
+        would not decode alone without it.
+        """
 
     async def discard_garbage(self) -> None:
         """Delete whatever crashes have left in any row, for a cluster that is about to end."""
@@ -286,28 +342,36 @@ class Doctor(Protocol):
     """Judges how well the cluster's pieces are protected now."""
 
     async def examine(self) -> Healths:
-        """Ask every peer within two links for its health."""
+        """Return the health of this peer, of its helpers, and of those that share their parity."""
 
-    def protection(self, health: Healths) -> Protection: ...
+    def protection(self, health: Healths) -> Protection:
+        """Return how many more members the weakest row can lose, alone and with help."""
 
     def problems(self, health: Healths) -> list[str]:
-        """Return every way in which the pieces are less protected than was agreed."""
+        """Return every way in which the pieces are less protected than was agreed.
+
+        It reads an entry for each damaged row, and for pieces in rows that others have spoiled.
+        """
 
 
 class Splitter(Protocol):
     """Writes the parity of two halves beside the cluster's own, while that goes on working."""
 
     async def outdated(self) -> list[int]:
-        """Return the rows that have changed since they were prepared. It reads all entries."""
+        """Return the rows that are not prepared as they are now. It reads an entry for each row.
 
-    async def prepare(self, row: int) -> None: ...
+        Raises an UnwritableError if a member has come back since the splitter was made.
+        """
+
+    async def prepare(self, row: int) -> None:
+        """Write both halves' parity for a row. Raises an UnwritableError unless it is whole."""
 
     async def clear(self) -> None:
         """Remove all that was prepared."""
 
 
 class Cluster(Protocol):
-    """One peer's cluster, as the roles that it plays."""
+    """One peer's cluster, divided into the roles that the layers above need of it."""
 
     @property
     def id(self) -> str: ...
@@ -339,6 +403,9 @@ class Cluster(Protocol):
         """How many members a row may lose and be decoded: alone, and then at each level."""
 
     def margin(self) -> int:
-        """Return how many more members the weakest row that is not lost can lose, alone."""
+        """Return how many more members the weakest row can lose, and still decode without help.
+
+        Lost rows do not count. The margin is below 0 if some row needs help already.
+        """
 
     def splitter(self, division: Division) -> Splitter: ...

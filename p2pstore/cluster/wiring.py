@@ -1,4 +1,7 @@
-"""Builds a cluster from its parts, lowest first, and connects their signals. It decides nothing."""
+"""Builds a cluster from its parts, lowest first, and connects their signals.
+
+No decision is made here. It is the one place that knows every part, so each can be built alone.
+"""
 
 import sqlite3
 from functools import partial
@@ -55,7 +58,7 @@ _BACKGROUND_BYTES = 25 * 1024 * 1024
 
 
 class WiredCluster:
-    """Fits `api.Cluster`. Only the daemon's assembly, and tests, see the attributes beyond that."""
+    """Implements `api.Cluster`. Only the daemon's assembly and tests use its other attributes."""
 
     def __init__(
         self,
@@ -190,7 +193,7 @@ class WiredCluster:
             service.add_routes(routes)
 
     def _connect(self, mesh: Mesh) -> None:
-        """Every notification that a part of the cluster listens to, and all that leave it."""
+        """Connect every signal that a part of the cluster listens to, and those that leave it."""
         directory, signals, reconciler = mesh.directory, self.signals, self.folding
         scanner, healer, recall, spoiled = self.scanner, self.healer, self._recall, self._spoiled
 

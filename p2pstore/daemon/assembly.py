@@ -61,6 +61,8 @@ class Lasting:
 
 @dataclass(frozen=True)
 class Assembly:
+    """The parts of a peer, from one start or split to the next."""
+
     home: Home
     epoch: Epoch
     workers: Workers
@@ -80,7 +82,12 @@ class Assembly:
 
 @asynccontextmanager
 async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[Assembly]:
-    """Build the parts, lowest first. They answer calls at once, and work once `workers` is run."""
+    """Build the parts, lowest first, and connect them to the switchboard until the block ends.
+
+    They can answer calls at once, but do no background work until the caller runs `workers`. Only
+    the copier starts here, so that the members know of this start before the peer serves. If the
+    peer has left the network when the block ends, its members are erased.
+    """
     runtime, network, switchboard = lasting.runtime, lasting.network, lasting.switchboard
     epoch, workers = Epoch(runtime, home, lasting.port, roll.epoch), Workers()
     indexes: list[SpillingConnection] = []
@@ -188,7 +195,10 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
 
 
 def _connect_signals(parts: Assembly, copier: Copier) -> None:
-    """Connect the listeners that no layer wires itself, as `Mesh`, the cluster and `Store` do."""
+    """Connect the reviewer, the leaver and the copier to the signals that should wake them.
+
+    `Mesh`, the cluster and `Store` connect their own listeners.
+    """
     mesh, directory, reviewer = parts.mesh, parts.mesh.directory, parts.reviewer
     mesh.disputed.connect(reviewer.prompt)
     mesh.agreements.changed.connect(reviewer.wake_if_broken)
@@ -207,7 +217,10 @@ def _connect_routes(
     reporter: Reporter,
     switchboard: Switchboard,
 ) -> None:
-    """`routes` are open to other peers, and `control` only to the owner of the home."""
+    """Give the switchboard a handler for every request that these parts answer.
+
+    `routes` are open to other peers, and `control` only to the owner of the home.
+    """
     mesh, cluster, store = parts.mesh, parts.cluster, parts.store
     routes, control = Routes(), Routes()
     gateway, losses = (

@@ -10,7 +10,12 @@ from p2pstore.runtime.seam import Runtime
 
 
 class Epoch:
-    """Rises with every start, and when a namespace is inherited from a peer with a higher one."""
+    """The peer's present epoch, which is always stored before it is used.
+
+    Making one begins a start: it stores an epoch above both the home's and `above`, which is what
+    the roll call found. It rises again when a namespace is inherited from a peer with a higher one.
+    Segment numbers begin from the epoch, so this keeps any from being used twice.
+    """
 
     def __init__(self, runtime: Runtime, home: Home, port: int, above: int) -> None:
         self._runtime = runtime
@@ -21,6 +26,10 @@ class Epoch:
         home.store_boot(runtime.disk, self.boot)
 
     async def reach(self, epoch: int) -> int:
+        """Raise the epoch durably to at least `epoch`, and return what it then is.
+
+        Raise an UnwritableError if it cannot be stored. Calls must not overlap.
+        """
         if epoch > self.boot.epoch:
             boot = Boot(epoch, self.boot.port)
             try:

@@ -1,4 +1,8 @@
-"""`member serve`: one directory, served to one peer. It never has the network secret."""
+"""Runs `member serve`: a process that serves one folder, as a member, to one peer.
+
+It stores shards that it cannot read, and never has the network secret. Its credentials stay in the
+folder, so only its first start needs a token.
+"""
 
 import logging
 import os
@@ -47,6 +51,7 @@ class Post(Value):
 
 
 def load_post(disk: Disk, root: Path) -> Post:
+    """Return what `root` was enlisted with, or raise a NotFoundError that says how to enlist it."""
     try:
         return envelope.unwrap(MAGIC, read_file(disk, root / FILE_NAME), Post)
     except (FileNotFoundError, NotADirectoryError, CorruptError) as error:
@@ -57,7 +62,10 @@ def load_post(disk: Disk, root: Path) -> Post:
 
 
 def serving_at(root: Path) -> str | None:
-    """Where a live process serves `root`. It leaves its id and address in its lock file."""
+    """Return the address at which a live process serves `root`, or None.
+
+    The process leaves its id and address in its lock file, and the id shows whether it still runs.
+    """
     try:
         pid, address = (root / _LOCK).read_text().split()
         return address if {"member", "serve"} <= {*psutil.Process(int(pid)).cmdline()} else None
@@ -66,7 +74,16 @@ def serving_at(root: Path) -> str | None:
 
 
 def enlist(disk: Disk, root: Path, credentials: Credentials, address: str = DEFAULT_LISTEN) -> Post:
-    """Give a directory credentials. If it is not that member yet, it becomes an empty one."""
+    """Store credentials in a folder, make it the member that they name, and return its `Post`.
+
+    | The folder has | It |
+    |---|---|
+    | That member's marker | Keeps its shards |
+    | That member's marker from before a split | Is divided by each split that it missed |
+    | Any other marker | Is refused |
+    | No sound marker, but shards of another member | Is refused |
+    | No sound marker otherwise | Is marked as filling, for the peer to rebuild |
+    """
     split_address(address)
     identity, found = credentials.marker(filling=True), marker.read(disk, root)
     if isinstance(found, Marker):
@@ -86,7 +103,11 @@ def enlist(disk: Disk, root: Path, credentials: Credentials, address: str = DEFA
 async def open_member(
     root: Path, credentials: Credentials | None = None, address: str | None = None
 ) -> AsyncIterator[str]:
-    """Serve `root` for the length of the block, which is given the address."""
+    """Serve `root` for the length of the block, and yield the address that it listens on.
+
+    With `credentials` the folder is enlisted first. Without them it must have been enlisted before,
+    and `address` defaults to the one that it had.
+    """
     runtime = system_runtime()
     disk = runtime.disk
     with ExitStack() as resources:

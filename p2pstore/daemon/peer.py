@@ -35,6 +35,12 @@ _FAREWELL_SECONDS = 2.0
 
 
 class Peer:
+    """A running peer: what lasts from its start to its stop, around `parts` that may be replaced.
+
+    A split changes the shape of the cluster, so the parts are then built anew. The listener and the
+    switchboard stay, and calls wait meanwhile.
+    """
+
     parts: Assembly
 
     def __init__(
@@ -69,7 +75,12 @@ class Peer:
         return self.parts.store
 
     async def retirement(self) -> None:
-        """Returns once the peer has left the network, and raises if it was put out of it."""
+        """Wait until the peer has stopped serving. Return if it left by choice, and else raise.
+
+        It raises a FencedError if a later start superseded it, and a RetiredError if it was put out
+        for good. After a leave it lingers a moment, so that the command which follows the leave is
+        told of its end.
+        """
         await self._retired.wait()
         self._check_latest()
         if not self.parts.leaver.is_done:
@@ -79,6 +90,7 @@ class Peer:
             await trio.sleep(0.1)  # For the answer to be sent.
 
     def on_connect(self, name: str) -> None:
+        """Retry at once whatever waits for the peer that has just connected, since it is back."""
         if self.switchboard.directory:
             peer, _ = split_name(name)
             self.mesh.links.forgive(peer)
@@ -86,7 +98,20 @@ class Peer:
             self.store.guests.wake(peer)
 
     async def run(self, joining: bool, task_status: trio.TaskStatus[None]) -> None:
-        """Calls wait while there are no parts to answer them."""
+        """Build the parts and run them, again after each attempt to commit a split, until ousted.
+
+        Calls wait while there are no parts to answer them. It reports as started once it has
+        greeted its neighbors, since they may know that it must not run.
+
+        | The parts stop because | Then |
+        |---|---|
+        | A split was committed, or failed to be | They are built anew, and transfers go on |
+        | A later start of this incarnation is known | It stops, and the home can be served again |
+        | It left, was evicted or was restored elsewhere | It stops, and retires the home |
+        | Its home is from before a split | It stops, and retires the home |
+
+        If it stops before it has started, it raises the reason. Otherwise `retirement` reports it.
+        """
         disk, transfers, started = self._runtime.disk, list[Transfer](), False
         async with AsyncExitStack() as hold:
             await hold.enter_async_context(self.switchboard.holding_all())
@@ -117,6 +142,7 @@ class Peer:
             raise RetiredError(f"{reason}: the home in {home.path} cannot be served again")
 
     def _check_latest(self) -> None:
+        """Raise a FencedError if this daemon has given way to a later start of the same peer."""
         if self.mesh.directory.superseded:
             raise FencedError(
                 f"{self.mesh.directory.ousted}. Once no other daemon runs as this peer, start this "
@@ -124,7 +150,10 @@ class Peer:
             )
 
     async def _work(self, joining: bool, hold: AsyncExitStack) -> None:
-        """Until the peer is ousted, or has to be built anew. Calls are then held back."""
+        """Run the workers until the peer is ousted, or a split is prepared; then commit that split.
+
+        It returns with all calls held back in `hold`, which the caller releases when it has parts.
+        """
         directory = self.mesh.directory
         async with tasks.background() as nursery:
             if not (joining or directory.ousted):
@@ -143,6 +172,7 @@ class Peer:
         return Done()
 
     async def _follow(self, request: Follow, _: Incoming) -> Outstanding:
+        """Return what is left of a split, an eviction or a leave, for the command that polls it."""
         if request.operation == "split":
             return self._splitting.outstanding()
         if request.operation == "evict":
@@ -157,7 +187,11 @@ class Peer:
 async def open_peer(
     runtime: Runtime, network: Network, home: Home, *, joining: bool = False
 ) -> AsyncIterator[Peer]:
-    """Run a peer for the length of the block. One that is `joining` does not gossip unasked."""
+    """Call the roll, listen, and run a peer for the length of the block.
+
+    Raise a RetiredError if the home may not be served again, and a FencedError if another daemon
+    runs as this peer. One that is `joining` runs no workers, and so does not gossip unasked.
+    """
     home.check_in_service(runtime.disk)
     roll = await call_roll(runtime, network, home)
     last_port, setting = home.load_boot(runtime).port, f"listen in {home.config_file}"

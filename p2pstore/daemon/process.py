@@ -1,4 +1,4 @@
-"""A peer on a real machine: its lock, its TLS files and its control endpoint."""
+"""Runs a peer on a real machine, with its lock, its TLS files and its control endpoint."""
 
 import logging
 from collections.abc import AsyncIterator, Callable
@@ -27,7 +27,12 @@ async def open_daemon(
     joining: bool = False,
     services: Callable[[Peer, Home], AbstractAsyncContextManager[None]] = lambda *_: nullcontext(),
 ) -> AsyncIterator[Peer]:
-    """Run the peer whose home is `path`. It answers clients once the block is entered."""
+    """Run the peer whose home is `path`. It answers clients once the block is entered.
+
+    It fails if another daemon has the home's lock. `services` runs the S3 endpoint and the status
+    page beside the peer: they are of higher layers, so the caller passes them in. For `joining`,
+    see `open_peer`.
+    """
     runtime = runtime or system_runtime()
     check_owner(path, "identity", NEEDED_FILES)
     home = Home.load(runtime.disk, path)

@@ -1,4 +1,4 @@
-"""Saving a kit and restoring from one, on a real machine."""
+"""Saves a recovery kit, and restores a peer from one, on a real machine."""
 
 import os
 import tempfile
@@ -29,7 +29,11 @@ _MAX_ADDRESS_CHARACTERS = 128
 
 
 def make_kit(path: Path) -> Kit:
-    """It also gives a copy of the home to members that no daemon has given one yet."""
+    """Return the kit of the peer whose home is `path`, whether or not it is running.
+
+    A kit opens the copy of the home on the members, so this also tries to give one to those that no
+    daemon has given one yet.
+    """
     runtime = system_runtime()
     home = Home.load(runtime.disk, path)
     home.check_in_service(runtime.disk)
@@ -49,7 +53,10 @@ def make_kit(path: Path) -> Kit:
 
 
 def save_kit(kit: Kit, file: Path) -> None:
-    """Durably, and for its owner alone. It replaces nothing but an earlier kit of the same site."""
+    """Write the kit to `file` durably, readable by its owner alone.
+
+    Raise an InvalidError rather than replace anything but an earlier kit of the same peer.
+    """
     if os.path.lexists(file):
         try:
             old = load_kit(file) if file.is_file() else None
@@ -80,7 +87,16 @@ def load_kit(file: Path) -> Kit:
 
 
 async def restore(path: Path, kit: Kit, name: str, wishes: Wishes) -> Rebuilt:
-    """From the disks, or if they hold no copy of the home, from a peer as with an invitation."""
+    """Make the home of the peer `name` at `path`, from a kit.
+
+    The members are `wishes.members`, or if there are none, the numbered folders in `path/disks`.
+
+    | The members | A peer in `wishes.meet` or the kit | The home comes from |
+    |---|---|---|
+    | Hold a copy of the home | Need not answer | That copy: see `from_kit` |
+    | Hold none | Answers | What the network knows, as with an invitation |
+    | Hold none | None answers | Nowhere: it raises a NoCopyError |
+    """
     enrol.check_vacant(path)
     for address in filter(None, (wishes.listen, wishes.advertise, *wishes.meet)):
         split_address(address)
@@ -104,7 +120,10 @@ async def restore(path: Path, kit: Kit, name: str, wishes: Wishes) -> Rebuilt:
 
 
 def _as_setting(home: Path, location: str) -> str:
-    """A member inside the home is named from there, so that the two can be moved together."""
+    """Return a location as the settings should name it.
+
+    One in the home's `disks` is made relative, so that the two can be moved together.
+    """
     if location.startswith(SCHEME) or not Path(location).is_relative_to(home / "disks"):
         return location
     return str(Path(location).relative_to(home))

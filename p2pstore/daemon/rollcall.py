@@ -1,4 +1,4 @@
-"""Before a daemon listens: is another one running as this peer, and has its home gone back?
+"""Finds out, before a daemon listens, whether another runs as this peer or its home is out of date.
 
 A home can be copied, or put back from a backup, and nothing in it shows that. The neighbors can
 tell, because they keep the peer's newest record.
@@ -30,16 +30,33 @@ _LEAP_EPOCHS = 64
 
 
 class Roll(NamedTuple):
-    """No earlier start can have had an epoch above `epoch`. `behind`: the home missed one."""
+    """What a roll call has concluded. The default is for a start that needs none."""
 
     epoch: int = 0
+    """The epoch that the new start must exceed, so as not to repeat an earlier one's."""
     behind: bool = False
+    """Whether the home has missed a start, so that it must catch up from its neighbors."""
     restored: bool = False
     """Whether this is the first start since a restore made the home."""
 
 
 async def call_roll(runtime: Runtime, network: Network, home: Home) -> Roll:
-    """Raises a FencedError if another daemon answers as this peer."""
+    """Ask the network about this peer's earlier starts, and return what follows for this one.
+
+    It dials the peer's own last address. It also asks each linked peer, and a few others, for the
+    peer's record and to ping it. It waits only briefly, since a site must be able to start alone. A
+    twin ends the start; the other rows can hold together.
+
+    | Finding | Conclusion |
+    |---|---|
+    | A twin answers as this peer, and no record has a higher incarnation | A FencedError |
+    | A record of this incarnation has a later epoch than the home | `behind`, with that `epoch` |
+    | There were peers to ask, and none answered | `epoch` leaps, in case starts were missed |
+    | The home's stored record of itself has a lower incarnation | `restored` |
+    | None of these | `epoch` is the home's |
+
+    A backup that was taken during the latest start has that start's epoch, so it is not `behind`.
+    """
     boot, me = home.load_boot(runtime), home.charter.id
     records, gone = _stored(runtime, home)
     linked = [a.peer for a in load_ledger(Cell(runtime, home.agreements_file)).agreements]
@@ -88,7 +105,7 @@ async def call_roll(runtime: Runtime, network: Network, home: Home) -> Roll:
 
 
 def _stored(runtime: Runtime, home: Home) -> tuple[dict[str, PeerRecord], set[str]]:
-    """The records in the home's directory, and the peers that it knows to be gone."""
+    """Return the records in the home's directory, and the peers whose departure is final."""
     records, gone = {}, set()
     for signed in stored_statements(Cell(runtime, home.directory_file)):
         with suppress(P2PStoreError):

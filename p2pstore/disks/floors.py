@@ -1,11 +1,11 @@
-"""Floors: what a member knows of a row beyond its own shard.
+"""The encoding of a floor: a member's record of the generation that a row has reached.
 
 A shard shows only its own generation. Two facts need more witnesses than that: that a row was
 emptied, and that its parity moved on while most parity members were away. Without them, an old
 shard that comes back would pass for the newest.
 
 One sparse file holds a fixed entry for each row of a folder, written in place. An entry that is
-torn counts as absent, which is safe because every member holds a copy.
+torn counts as absent, which is safe because a floor is written to every member that answers.
 """
 
 import struct
@@ -23,7 +23,10 @@ _FIELDS = struct.Struct(">B?Q")
 
 
 class Floor(NamedTuple):
-    """The row reached `generation`. If `empty`, it held nothing then."""
+    """A record that a row reached `generation`, and with `empty`, that it held nothing then.
+
+    Floors compare as tuples, so at one generation an empty floor is the higher.
+    """
 
     generation: int = 0
     empty: bool = False
@@ -38,11 +41,16 @@ def _checksum(marker: Marker, row: int, fields: bytes) -> bytes:
 
 
 def encode(marker: Marker, row: int, floor: Floor) -> bytes:
+    """Return the entry for a floor. Its checksum binds it to this member and row."""
     fields = _FIELDS.pack(FORMAT, floor.empty, floor.generation)
     return fields + _checksum(marker, row, fields)
 
 
 def decode(marker: Marker, row: int, entry: bytes) -> Floor:
+    """Return the floor in an entry, or NO_FLOOR if it is absent, torn or another member's or row's.
+
+    Raises UnsupportedError for a sound entry of another format.
+    """
     fields = entry[: _FIELDS.size]
     if entry[_FIELDS.size :] != _checksum(marker, row, fields):
         return NO_FLOOR

@@ -1,4 +1,9 @@
-"""A member's part in a split: the parity that was prepared for its half takes the old's place."""
+"""Turns a member into its part of a split cluster.
+
+Before a split, each parity member gets its half's shard of every row as `ROW.half`. Dividing the
+member renames those into place, and calling the split off deletes them. Data shards stay as they
+are, and are read through `Marker.claim`. The functions here block.
+"""
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -13,11 +18,22 @@ from p2pstore.runtime.seam import Disk
 
 SUFFIX = ".half"
 SECONDS = 3600.0
-"""For a pass over all of a member's files."""
+"""The time limit of a pass over all of a member's files."""
 
 
 def divide(disk: Disk, root: Path, identity: Marker, division: Division) -> None:
-    """The marker changes last, so a crash leaves a member that is divided again."""
+    """Turn the member `identity` at `root` into its part of `division`. It may be repeated.
+
+    | The marker at `root` is     | Then                                                    |
+    |-----------------------------|---------------------------------------------------------|
+    | Past this split already     | Nothing is done                                         |
+    | `identity`, a data member   | The marker is rewritten                                 |
+    | `identity`, a parity member | Prepared shards replace the old ones, files that are    |
+    |                             | not the half's are removed, and the marker is rewritten |
+    | Another, or missing         | RefusedError                                            |
+
+    The marker changes last, so a crash leaves a member that is divided again.
+    """
     found = marker.read(disk, root)
     if isinstance(found, Marker) and found.descends_from(identity.divided(division)):
         return
@@ -35,6 +51,7 @@ def divide(disk: Disk, root: Path, identity: Marker, division: Division) -> None
 
 
 def discard(disk: Disk, root: Path) -> None:
+    """Durably remove every shard that was prepared for a split. It lists all of the rows."""
     for folder, names in _folders(disk, root):
         for name in sorted(names):
             if name.endswith(SUFFIX):
@@ -43,6 +60,7 @@ def discard(disk: Disk, root: Path) -> None:
 
 
 def _folders(disk: Disk, root: Path) -> Iterator[tuple[Path, set[str]]]:
+    """Yield each folder of rows, with the names that it had when it was listed."""
     rows = root / marker.ROWS_FOLDER
     with suppress(FileNotFoundError):
         for name in filter(str.isdigit, disk.names(rows)):

@@ -1,8 +1,8 @@
-"""What a cluster needs from a member.
+"""What a cluster needs from a member, and from the place where one may be found.
 
-A member holds at most two files for a row: the current shard, and a staged one that is to replace
-it. Every operation may fail with a MemberError, which the cluster treats as an erasure.
-If this process lacks the means to ask, it fails with an ExhaustedError, which is none.
+A member shows at most two files for a row: the current shard, and a staged one that is to replace
+it. Every operation may raise MemberError, which the cluster treats as an erasure. If this process
+lacks the files, memory or threads to ask, it raises ExhaustedError, which is not an erasure.
 """
 
 from collections.abc import Awaitable
@@ -18,10 +18,10 @@ from p2pstore.runtime.seam import Buffer, Stamp
 
 ROWS_PER_FOLDER = 4096
 RESERVE_BYTES = 96 * 1024 * 1024
-"""What a put must leave free. A small disk scales it down to a quarter of its size."""
+"""What a put must leave free, since freeing space takes writes. At most a quarter of a disk."""
 
 Stamps: TypeAlias = tuple[Stamp | None, Stamp | None]
-"""Of the current file and the staged one."""
+"""The stamps of a row's current file and of its staged one. None stands for no file."""
 
 
 class MemberError(P2PStoreError):
@@ -31,7 +31,10 @@ class MemberError(P2PStoreError):
 
 
 class InUse(str):
-    """Why a place shows no marker: another process has locked it. Callers test for this type."""
+    """The answer of `Place.identify` when another process has locked the place.
+
+    It is a type of its own so that callers need not read the text.
+    """
 
 
 IN_USE = InUse("in use by another daemon or member process")
@@ -49,34 +52,43 @@ class Holding:
 
     current: ShardHeader | None = None
     usable: bool = False
+    """Whether the current shard has its full length and is not known to be bad."""
     staged: ShardHeader | None = None
     stamps: Stamps = (None, None)
     floor: Floor = NO_FLOOR
 
 
 class Room(NamedTuple):
-    """What puts may still use of a disk. Members with the same `disk` share it."""
+    """The bytes that puts may still use on a disk. Members with the same `disk` share them."""
 
     free_bytes: int
     disk: str
 
 
 class Member(Protocol):
-    def probe(self, row: int) -> Awaitable[Holding]: ...
+    """The shards and floors of one member.
+
+    The caller must not run two changes of one row at once. A change that raises may still have
+    been made. `reserve` is how many bytes a write must leave free, or else raise FullError.
+    """
+
+    def probe(self, row: int) -> Awaitable[Holding]:
+        """Return what it holds of a row. It reads headers, and the body only after an I/O error."""
 
     def read(self, row: int, offset: int, length: int) -> Awaitable[tuple[ShardHeader, Buffer]]:
-        """Verified bytes of the current shard, with the header that they belong to."""
+        """Return the current shard's header, and verified bytes of its body."""
 
     def stage(self, header: ShardHeader, body: Buffer, reserve: int) -> Awaitable[Stamp]:
-        """Write a shard durably beside the current one, if `reserve` bytes then stay free."""
+        """Durably write a shard beside the current one, for `commit` to put in its place."""
 
     def mend(self, header: ShardHeader, body: Buffer, reserve: int) -> Awaitable[Stamp]:
-        """Durably replace the current shard, with one of a generation that is committed."""
+        """Durably replace the current shard with one of a generation that is already committed."""
 
     def try_write(self) -> Awaitable[None]:
-        """Fail unless a put could be written now."""
+        """Raise MemberError unless a put could be written now."""
 
-    def room(self) -> Awaitable[Room]: ...
+    def room(self) -> Awaitable[Room]:
+        """Return how much its disk has free beyond the reserve."""
 
     def prepare(self, header: ShardHeader, body: Buffer, reserve: int) -> Awaitable[None]:
         """Durably write the shard that is to replace the current one if the cluster splits."""
@@ -91,38 +103,42 @@ class Member(Protocol):
         """Durably remove the staged shard, and the current one too if `current`."""
 
     def set_floor(self, row: int, floor: Floor) -> Awaitable[None]:
-        """Durably record a floor."""
+        """Durably record a row's floor, in place of the one that it had, even if that is higher."""
 
     def folders(self) -> Awaitable[list[int]]:
-        """Each number `row // ROWS_PER_FOLDER` under which there may be shards."""
+        """Return each number `row // ROWS_PER_FOLDER` under which there may be shards."""
 
     def scan(self, folder: int) -> Awaitable[dict[int, Stamps]]:
-        """The rows in one folder, without opening their files."""
+        """Return the stamps of each row with files in one folder. It opens no shard."""
 
     def keep_copy(self, content: bytes) -> Awaitable[None]:
-        """Durably replace its copy of the home."""
+        """Durably replace its copy of the peer's home."""
 
     def erase(self) -> Awaitable[None]:
         """Remove all that it holds, and last its marker."""
 
 
 class Place(Protocol):
-    """Where a member may be: a directory, or the address of a process."""
+    """Where a member may be: a folder, or the address of a process.
+
+    Disks can be swapped, so only `identify` says which member is there, if any.
+    """
 
     name: str
 
     @property
     def visits(self) -> int:
-        """Rises whenever the member there may have missed changes."""
+        """A count that rises whenever the member there may have missed changes."""
 
     @property
     def trouble(self) -> str:
-        """Which of the member's files cannot be used, for want of permission."""
+        """A message that names a file which may not be used for want of permission, or ""."""
 
     async def identify(self) -> Marker | str:
-        """The marker that is there, or why there is none."""
+        """Return the marker that is there, or a phrase that says why there is none."""
 
-    def member(self, identity: Marker) -> Member: ...
+    def member(self, identity: Marker) -> Member:
+        """Return the member that `identify` found. Its operations fail once another is there."""
 
     async def mark(self, identity: Marker, *, adopt: bool) -> None:
         """Rewrite this member's marker. With `adopt`, a place that is unused will do too."""
@@ -131,7 +147,7 @@ class Place(Protocol):
         """Turn this member into its part of a split. It may be repeated."""
 
     async def read_copy(self) -> bytes:
-        """The copy of the home that is there, or nothing."""
+        """Return the copy of the peer's home that is there, or b""."""
 
     def close(self) -> None:
-        """Let another process have it."""
+        """Release the place, so that another process can use it."""

@@ -1,4 +1,9 @@
-"""Runs the disks' I/O, so that a disk which hangs holds up nothing else."""
+"""Runs blocking disk I/O on threads, with deadlines, so that a hung disk holds up nothing else.
+
+Each disk has a `JobQueue`, which bounds the threads that it can tie up. A thread cannot be
+interrupted, so a job that passes its deadline is abandoned: its caller gets MemberError, and the
+job keeps its place in the queue until it ends.
+"""
 
 import errno
 from collections import defaultdict
@@ -22,7 +27,10 @@ OnError: TypeAlias = Callable[[OSError], None]
 
 
 class Job(Generic[T]):
-    """Blocking work on one disk. Await it, or give it to `attempt_all` with others."""
+    """Blocking work on one disk, which runs once: await it, or give it to `attempt_all`.
+
+    Its time limit of `seconds` starts when the queue admits it.
+    """
 
     _result: T
 
@@ -41,6 +49,7 @@ class Job(Generic[T]):
         return self._alone().__await__()
 
     def __call__(self) -> None:
+        """Do the work on a pool's thread, unless the job was abandoned. It never raises."""
         self.started = True
         work, self._work = self._work, None
         try:
@@ -52,6 +61,18 @@ class Job(Generic[T]):
         self.finished = True
 
     def result(self) -> T:
+        """Return what the work returned, or raise its failure. The job must have been dismissed.
+
+        | The job                                      | Raises              |
+        |----------------------------------------------|---------------------|
+        | Was abandoned while it waited for a thread   | ExhaustedError      |
+        | that the system would not give               |                     |
+        | Was abandoned otherwise                      | MemberError("hung") |
+        | Failed for a shortage in this process        | ExhaustedError      |
+        | Failed with ENOSPC or EDQUOT                 | FullError           |
+        | Failed with another OSError or P2PStoreError | MemberError         |
+        | Failed in any other way, which is a bug      | That exception      |
+        """
         if self.abandoned:
             if not self.started and self.queue.habits[self.seconds].starved:
                 raise self._interrupted(shortage.no_threads())
@@ -73,6 +94,7 @@ class Job(Generic[T]):
         return self._result
 
     def _interrupted(self, error: ExhaustedError) -> ExhaustedError:
+        """Return `error`, and unless this job only reads, count it among the `interruptions`."""
         self.queue.interruptions += self.seconds != READ_SECONDS
         return error
 
@@ -83,10 +105,10 @@ class Job(Generic[T]):
 
 
 class JobQueue:
-    """Admits one disk's jobs, and refuses them all while any is overdue.
+    """Admits one disk's jobs, a few at a time, and refuses them all while any is overdue.
 
     A hung operation may still complete. Refusing others until then keeps it from acting on files
-    that were written after it was given up.
+    that were written after it was given up. `on_error` is told of each OSError that is the disk's.
     """
 
     def __init__(self, pool: Pool, on_error: OnError = lambda _: None) -> None:
@@ -95,21 +117,22 @@ class JobQueue:
         self.interruptions = 0
         """How many changes a shortage has cut off, and so perhaps left half made."""
         self._jobs: list[Job[Any]] = []
-        """Those whose callers were cancelled still hold threads, so they count too."""
+        """The admitted jobs. Abandoned ones that have started still hold threads, so they count."""
         self._turn = trio.StrictFIFOLock()
         self._freed = tasks.Bell()
         self.habits: defaultdict[float, Habit] = defaultdict(Habit)
-        """By time limit, which tells reads from writes."""
+        """What the pool has learnt of this disk, by time limit, which tells reads from writes."""
 
     def job(self, work: Callable[[], T], seconds: float, on_error: OnError | None = None) -> Job[T]:
+        """Return a job for `work`. Nothing runs until it is awaited or given to `attempt_all`."""
         return Job(self, work, seconds, on_error)
 
     def admit(self, job: Job[Any], now: float) -> bool:
-        """Whether the job may start at once. If so, it must."""
+        """Admit the job if it need not wait, and return whether it was. If so, it must be run."""
         return not self._turn.locked() and self._admit(job, now)
 
     async def enter(self, job: Job[Any]) -> None:
-        """Returns when the job is admitted."""
+        """Wait until the job is admitted. Raises MemberError if a running job is overdue."""
         if not self.admit(job, trio.current_time()):
             async with self._turn:
                 while not self._admit(job, now := trio.current_time()):
@@ -118,7 +141,7 @@ class JobQueue:
                     await self._freed.wait(_POLL_SECONDS)
 
     def dismiss(self, job: Job[Any]) -> None:
-        """Its caller waits no longer."""
+        """Note that the job's caller waits no longer. If it has not finished, it is abandoned."""
         job.abandoned = not job.finished
         if job in self._jobs and (job.finished or not job.started):
             self._jobs.remove(job)
@@ -136,7 +159,7 @@ class JobQueue:
 
 
 async def _run(jobs: Sequence[Job[Any]]) -> None:
-    """They have been admitted, and have one deadline."""
+    """Run admitted jobs until all finish or their common deadline passes, and dismiss them."""
     assert all(job.deadline == jobs[0].deadline for job in jobs)
     try:
         with trio.move_on_at(jobs[0].deadline):
@@ -149,10 +172,11 @@ async def _run(jobs: Sequence[Job[Any]]) -> None:
 async def attempt_all(
     operations: Mapping[int, Awaitable[T]],
 ) -> tuple[dict[int, T], dict[int, MemberError]]:
-    """Carry out one operation on several members at once: the results, and the failures.
+    """Carry out one operation on several members at once, and return the results and the failures.
 
-    Local jobs go to the threads together, since a task for each would cost more than the job.
-    A shortage is no member's failure, and is raised once every operation has ended.
+    All three mappings are by member. Local jobs go to the threads together, since a task for each
+    would cost more than the job, so they must all have the same time limit. A shortage is no
+    member's failure: its ExhaustedError is raised once every operation has ended.
     """
     results: dict[int, T] = {}
     errors: dict[int, MemberError] = {}

@@ -1,4 +1,7 @@
-"""The file that makes a directory a member, wherever it is mounted."""
+"""The marker: the file that says which member a folder is, wherever it is mounted.
+
+The functions here block. `Roster._identify` has the table of what a marker makes of a disk.
+"""
 
 from contextlib import closing, suppress
 from functools import lru_cache
@@ -21,14 +24,17 @@ COPY_FILE = "p2pstore-home"
 
 
 class Marker(Value):
+    """The identity of a member: its cluster, its number there, and that cluster's splits."""
+
     cluster: Id
     member: Count
     filling: bool = False
-    """It was adopted empty, and has not been rebuilt yet."""
+    """Whether it was adopted empty and has yet to be rebuilt, so what it lacks proves nothing."""
     divisions: tuple[Division, ...] = ()
     """The splits that its cluster has been through."""
 
     def is_same(self, other: "Marker") -> bool:
+        """Return whether both name one member after the same splits. `filling` may differ."""
         return (self.cluster, self.member, self.divisions) == (
             other.cluster,
             other.member,
@@ -37,7 +43,7 @@ class Marker(Value):
 
     @property
     def history(self) -> list["Marker"]:
-        """This member, and then what it was before each split, latest first."""
+        """This marker, and then what the member was before each split, latest first."""
         if not self.divisions:
             return [self]
         *earlier, last = self.divisions
@@ -47,15 +53,29 @@ class Marker(Value):
         return [self, *Marker(last.cluster, members[self.member], divisions=(*earlier,)).history]
 
     def descends_from(self, other: "Marker") -> bool:
+        """Return whether `other` is this member, as it is now or as it was before some split."""
         return any(was.is_same(other) for was in self.history)
 
     def divided(self, division: Division) -> "Marker":
+        """Return the marker that this member has once its cluster has been through `division`."""
         side = division.side_of(self.member)
         member = division.members(side).index(self.member)
         return Marker(side, member, self.filling, (*self.divisions, division))
 
     def claim(self, header: ShardHeader) -> ShardHeader:
-        """The header as it reads now. A data shard outlives a split; a parity shard does not."""
+        """Return a stored header as it reads now, or raise CorruptError if it is not this member's.
+
+        A split rewrites no data shard, so an older header is translated through each split since:
+
+        | The header is                                       | Result                        |
+        |-----------------------------------------------------|-------------------------------|
+        | Of this cluster and member, as they are now         | The same object               |
+        | Of this member's data shard from before a split     | A header for its half's piece |
+        | The same, but none of the piece's bytes fall to its | CorruptError                  |
+        | half                                                |                               |
+        | Of a parity shard from before a split               | CorruptError                  |
+        | Of another cluster or member                        | CorruptError                  |
+        """
         for division in self.divisions:
             old, (k, *_) = header.manifest, division.whole
             if (header.cluster, old.k) == (division.cluster, k):
@@ -72,12 +92,24 @@ class Marker(Value):
 
 
 def adopt(disk: Disk, root: Path, marker: Marker) -> None:
+    """Durably write `marker` to `root`, creating the folders. It replaces any marker there."""
     make_folders(disk, root / ROWS_FOLDER)
     replace_file(disk, root / FILE_NAME, envelope.wrap(MAGIC, marker))
 
 
 def check_unused(disk: Disk, root: Path, marker: Marker) -> None:
-    """A directory that lost its marker may still hold shards. Only their own member may take it."""
+    """Raise unless a folder without a readable marker may become the member `marker`.
+
+    A folder that has lost its marker may still hold shards, and only their own member may take it.
+    The first shard that parses speaks for all, and at most 16 files of each folder are tried.
+
+    | The folder has                                   | Result           |
+    |--------------------------------------------------|------------------|
+    | A marker, or a first shard, of a later format    | UnsupportedError |
+    | No shard that parses                             | It may be taken  |
+    | A shard of this member, or of one in its history | It may be taken  |
+    | A shard of any other member                      | RefusedError     |
+    """
     with suppress(FileNotFoundError, CorruptError):
         _parse(read_file(disk, root / FILE_NAME))  # A later format is an error, not damage.
     with suppress(FileNotFoundError):
@@ -101,7 +133,16 @@ def _parse(content: bytes) -> Marker:
 
 
 def read(disk: Disk, root: Path) -> Marker | str:
-    """The directory's marker, or why it has none."""
+    """Return the folder's marker, or a phrase for the operator that says why it has none.
+
+    | The file                                       | Result                |
+    |------------------------------------------------|-----------------------|
+    | Parses                                         | The `Marker`          |
+    | Does not exist                                 | "missing"             |
+    | Cannot be read, for a shortage in this process | The OSError is raised |
+    | Cannot be read, for any other reason           | "unreadable: ..."     |
+    | Is damaged, or of a later format               | "bad marker: ..."     |
+    """
     try:
         return _parse(read_file(disk, root / FILE_NAME))
     except FileNotFoundError:
@@ -115,6 +156,7 @@ def read(disk: Disk, root: Path) -> Marker | str:
 
 
 def read_copy(disk: Disk, root: Path) -> bytes:
+    """Return the member's sealed copy of the peer's home, or b"" if it has none."""
     try:
         return read_file(disk, root / COPY_FILE)
     except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""Which of a cluster's members are present, going by their markers and not by where they are."""
+"""Tracks which of a cluster's members are present, going by their markers and not their places."""
 
 import logging
 from collections import Counter
@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 
 class _Found(NamedTuple):
+    """A member at a place. `visit` is what the place's `visits` was when it was found."""
+
     place: Place
     visit: int
     marker: Marker
@@ -25,17 +27,24 @@ class _Found(NamedTuple):
 
 
 class Roster:
+    """The members of one cluster that were found when the markers were last read.
+
+    There are as many `places` as members, but any member may be at any of them. An `index` is a
+    member's number, and a `position` is an index into `places`.
+    """
+
     def __init__(
         self, cluster: str, places: Sequence[Place], divisions: tuple[Division, ...] = ()
     ) -> None:
         self.places = list(places)
         self.arrivals = 0
-        """How often a member has been found that was not there before."""
+        """How often a member has arrived: it was absent, has moved, or may have missed changes."""
         self.filling: set[int] = set()
         """The members that were adopted empty, so that what they lack proves nothing yet."""
         self.shortage = ""
-        """What a process lacked when the markers were last read, if that kept it from any."""
+        """What this process lacked, if that kept the last `refresh` from reading some marker."""
         self.arrived: Signal[[]] = Signal()
+        """Emitted at each of the `arrivals`."""
         self._cluster = cluster
         self._divisions = divisions
         self._found: dict[int, _Found] = {}
@@ -51,19 +60,25 @@ class Roster:
         return sorted(self._found)
 
     def marker(self, index: int, *, filling: bool = False) -> Marker:
+        """Return the marker that this member should have."""
         return Marker(self._cluster, index, filling, self._divisions)
 
     def position(self, index: int) -> int:
-        """Which of `places` a member that is present is at."""
+        """Return the position in `places` of a member, which must be present."""
         return self.places.index(self._found[index].place)
 
     async def room(self) -> int:
-        """How many more bytes each member can take. Those on one disk share what it has."""
+        """Return how many more bytes every present member can take. It asks each of them.
+
+        Members on one disk share what it has free. Raises MemberError if any of them fails.
+        """
         rooms = await tasks.gather(lambda found: found.member.room(), self._found.values())
         sharing = Counter(room.disk for room in rooms)
         return min((room.free_bytes // sharing[room.disk] for room in rooms), default=0)
 
     def status(self) -> tuple[MemberStatus, ...]:
+        """Return each member's place and state for the operator, with the cause of any trouble."""
+
         def status(index: int) -> MemberStatus:
             if index not in self._found:
                 return MemberStatus(
@@ -83,7 +98,11 @@ class Roster:
         return "rebuilding" if index in self.filling else "ok"
 
     def note_write(self, index: int, error: MemberError | None) -> None:
-        """A member can be there and yet take no writes: it is full, or has turned read-only."""
+        """Record how a write to a member ended. `error` is None if it succeeded.
+
+        A member can be present and yet take no writes, because it is full or has turned read-only.
+        It counts as failing until a write succeeds or it arrives anew.
+        """
         if error is None:
             self._failing.pop(index, None)
         elif self._failing.get(index) != (problem := f"cannot be written: {error}"):
@@ -91,7 +110,11 @@ class Roster:
             log.warning("member %d %s", index, problem)
 
     async def refresh(self) -> None:
-        """Read every marker again."""
+        """Read every marker again, and try a write on each member that is failing.
+
+        Calls may overlap. One is discarded if a later one has already finished, or if a marker was
+        written after it began.
+        """
         self._rounds += 1
         round_number, places = self._rounds, list(self.places)
         answers = await tasks.gather(self._identify, places)
@@ -131,7 +154,11 @@ class Roster:
                 self.note_write(index, None)
 
     def vacancy(self, index: int) -> int:
-        """Which of `places` a new disk for this member would take."""
+        """Return the position in `places` that a new disk for this member would take.
+
+        Raises InvalidError if there is no such member, and RefusedError if it is present and takes
+        writes.
+        """
         if not 0 <= index < len(self.places):
             raise InvalidError(f"there is no member {index}: they are 0 to {len(self.places) - 1}")
         if index in self._found:
@@ -143,7 +170,10 @@ class Roster:
         return index if index in free else free[0]
 
     async def adopt(self, index: int, place: Place) -> None:
-        """Make `place` this member. The caller puts it among `places`, and refreshes."""
+        """Mark `place` as this member, to be rebuilt, or raise RefusedError.
+
+        The caller then puts it among `places`, and calls `refresh`.
+        """
         try:
             await place.mark(self.marker(index, filling=True), adopt=True)
         except MemberError as error:
@@ -153,6 +183,7 @@ class Roster:
         log.info("member %d is now %s, and will be rebuilt", index, place.name)
 
     async def mark_filled(self, index: int) -> None:
+        """Durably record that a member, which must be present, has been rebuilt."""
         await self._found[index].place.mark(self.marker(index), adopt=False)
         self._latest = self._rounds + 1
         self.filling.discard(index)
@@ -171,6 +202,18 @@ class Roster:
             self.arrived.emit()
 
     async def _identify(self, place: Place) -> _Found | str | ExhaustedError:
+        """Return the member at `place`, or why there is none.
+
+        | The place has                                   | It is                                |
+        |-------------------------------------------------|--------------------------------------|
+        | A marker that a shortage keeps from being read  | Unknown: `refresh` keeps what it had |
+        | No marker that can be read, or another's lock   | No member, for the reason given      |
+        | One of these members' markers from before a     | Divided now, and then read again     |
+        | split                                           |                                      |
+        | A marker with this cluster's id and splits, and | That member, whatever the place      |
+        | a number below n                                |                                      |
+        | Any other marker                                | Another cluster's disk               |
+        """
         try:
             found = await place.identify()
             while isinstance(found, Marker) and (missed := self._missed_split(found)):
@@ -187,7 +230,7 @@ class Roster:
         return _Found(place, place.visits, found, place.member(found))
 
     def _missed_split(self, found: Marker) -> Division | None:
-        """The split that one of these members was away for."""
+        """Return the first split that `found` was away for, if it is a member of this cluster."""
         done = len(found.divisions)
         if done < len(self._divisions) and any(
             self.marker(index).descends_from(found) for index in range(len(self.places))

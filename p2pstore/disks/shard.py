@@ -22,7 +22,11 @@ _MAX_HEADER_BYTES = 4 * 1024 * 1024
 
 
 class ShardHeader(Value):
-    """A data shard never changes, so its manifest names its piece and no folds."""
+    """Says whose shard a file is, which change wrote it, and what the row contained then.
+
+    `size` is that of the body. A fold does not rewrite data shards, so the manifest in one names
+    its piece and no folds.
+    """
 
     cluster: Id
     member: Count
@@ -33,6 +37,7 @@ class ShardHeader(Value):
 
 
 def _checksums(seed: int, first: int, data: memoryview) -> bytes:
+    """Return the checksums of `data`, which begins at the body's 16 KiB unit number `first`."""
     digest = xxhash.xxh3_64_digest
     starts = range(0, len(data), CHECKED_BYTES)
     return b"".join(
@@ -46,6 +51,7 @@ def _seed(wrapped: bytes) -> int:
 
 
 def encode(header: ShardHeader, body: Buffer) -> list[Buffer]:
+    """Return a shard file as buffers to write end to end, so that the body is not copied."""
     assert header.size == len(body)
     wrapped = envelope.wrap(MAGIC, header)
     return [wrapped + _checksums(_seed(wrapped), 0, memoryview(body)), body]
@@ -53,7 +59,7 @@ def encode(header: ShardHeader, body: Buffer) -> list[Buffer]:
 
 @dataclass(frozen=True)
 class Shard:
-    """An open shard file whose header has been checked."""
+    """An open shard file whose header has been checked. Reads block; the caller closes the file."""
 
     header: ShardHeader
     _file: File
@@ -61,6 +67,10 @@ class Shard:
 
     @classmethod
     def parse(cls, file: File) -> "Shard":
+        """Read and check the header of `file`, but not its body.
+
+        Raises CorruptError if it is damaged, and UnsupportedError if it has a later format.
+        """
         start = file.read(0, _FIRST_READ_BYTES)
         size = envelope.size(MAGIC, start)
         if size > _MAX_HEADER_BYTES:
@@ -74,10 +84,14 @@ class Shard:
 
     @property
     def whole(self) -> bool:
+        """Whether the file is long enough for its body. No checksum is verified."""
         return self._file.stamp.size >= self._body_start + self.header.size
 
     def read(self, offset: int, length: int) -> memoryview:
-        """Verified bytes of the body: fewer than `length` where the body ends."""
+        """Return verified bytes of the body: fewer than `length` where the body ends.
+
+        It reads every 16 KiB unit that the range touches, and raises CorruptError if any is bad.
+        """
         end = min(offset + length, self.header.size)
         if end <= offset:
             return memoryview(b"")

@@ -1,4 +1,15 @@
-"""Keeps the copy of the home on every member up to date, while the daemon runs."""
+"""Keeps the copy of the home on every member up to date, while the daemon runs.
+
+A restore from a kit knows only what these copies hold, so the more a change matters the sooner it
+is copied:
+
+| Change | It is copied |
+|---|---|
+| A start, or a new ledger | Before the peer acts on it, unless a member takes too long |
+| A departure or a split that it learns of, or a member that arrives | At once, in the background |
+| The epoch or the settings | At the next pass |
+| Other gossip | At a limited rate |
+"""
 
 import logging
 from collections.abc import Callable
@@ -28,7 +39,10 @@ _GOSSIP_BYTES_PER_SECOND = 16 * 1024
 
 @dataclass
 class _Holder:
-    """A member since it last arrived, and the serial of the copy that it has been given."""
+    """A member since it last arrived, and the serial of the copy that it has been given.
+
+    It is `examined` once its old copy has been read, and is given no new one before that.
+    """
 
     member: Member
     serial: int = 0
@@ -37,6 +51,12 @@ class _Holder:
 
 
 class Copier:
+    """Seals a new copy of the home when that changes, and gives it to each member that is there.
+
+    `ledger` is the agreements file at the start, and `mirror_ledger` must be given each later one.
+    Its worker is run by `run`, ahead of the peer's others, which may fold under that ledger.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -48,7 +68,7 @@ class Copier:
         workers: Workers,
     ) -> None:
         self.problem = ""
-        """Why no member has the present copy, if none has."""
+        """Why the present copy could be written to no member, or ""."""
         self._runtime = runtime
         self._charter = charter
         self._places = places
@@ -68,7 +88,7 @@ class Copier:
         self._packed_directory = b""
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
-        """It has started once the members know of this start."""
+        """Copy until cancelled. It has started after a first `flush`, which records this start."""
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.worker.run)
             self._running = True
@@ -76,7 +96,10 @@ class Copier:
             task_status.started()
 
     async def flush(self) -> None:
-        """Returns when the members have the present copy, or one is too slow to wait for."""
+        """Wait for a pass over the members, but only briefly, so that a hung disk stalls nothing.
+
+        The pass may have failed: see `problem`.
+        """
         with trio.move_on_after(_WAIT_SECONDS):
             await self.worker.complete_pass()
 
@@ -92,6 +115,10 @@ class Copier:
         self.worker.wake()
 
     async def _update(self) -> None:
+        """Make one pass: examine new members, renew the copy, and give it to those that lack it.
+
+        A daemon that has been ousted writes nothing, since the disks may be its successor's now.
+        """
         roster = self._places.roster
         for index in range(len(roster.places)):
             if not (member := roster.get(index)):
@@ -108,6 +135,7 @@ class Copier:
         self.problem = "" if held else next(filter(None, problems), "")
 
     def _renew(self) -> None:
+        """Seal a new copy if the home has changed. Gossip alone has to wait until it is due."""
         directory, now = self._directory, trio.current_time()
         essentials = self._ledger, self._boot(), self._places.settings
         if essentials == self._essentials and (
@@ -126,7 +154,14 @@ class Copier:
             self._sealed = copy.seal(made, self._runtime.random_bytes(16))
 
     async def _examine(self, index: int) -> None:
-        """A copy by a later incarnation shows that this home has been replaced."""
+        """Read the copy that a member arrived with, before it is overwritten.
+
+        | Its copy is | Then |
+        |---|---|
+        | By a later incarnation of this peer | Its gossip is merged, which ousts this daemon |
+        | Of a later format | It is kept, and the member is given no other |
+        | Any other, or missing or unreadable | It will be overwritten |
+        """
         holder, roster, charter = self._holders[index], self._places.roster, self._charter
         if roster.get(index) is not holder.member:
             return
@@ -146,6 +181,7 @@ class Copier:
         holder.examined = True
 
     async def _give(self, holder: _Holder) -> str:
+        """Write the present copy to one member. Return why it must be tried again, or ""."""
         assert holder.examined, "the old copy may be the only sign that this home was replaced"
         try:
             await holder.member.keep_copy(self._sealed)

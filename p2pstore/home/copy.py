@@ -1,4 +1,8 @@
-"""The copy of a home that each member holds, sealed with the network secret."""
+"""The copy of a home that each member holds, sealed with the network secret.
+
+It is encrypted because it includes that secret, which neither a member process nor whoever finds a
+disk may learn.
+"""
 
 from contextlib import suppress
 
@@ -27,11 +31,15 @@ _NONCE = bytes(12)
 
 
 class OtherNetworkError(RefusedError):
-    """A copy is whole, and this secret does not open it."""
+    """A copy is undamaged but this secret does not open it, so it is of another network."""
 
 
 class HomeCopy(Value):
-    """`settings`, `ledger` and `directory` are those files, whole. `serial` rises in a start."""
+    """All that is needed to write a home again.
+
+    `settings`, `ledger` and `directory` are those files, whole. `serial` rises with each copy that
+    one start makes, and is 0 if no daemon made it.
+    """
 
     charter: Charter
     boot: Boot
@@ -42,27 +50,36 @@ class HomeCopy(Value):
 
     @property
     def recency(self) -> tuple[int, int, int, int]:
+        """A key by which later copies sort higher: splits, incarnation, epoch, and then serial."""
         charter = self.charter
         return len(charter.terms.divisions), charter.incarnation, self.boot.epoch, self.serial
 
     @property
     def statements(self) -> tuple[Signed, ...]:
+        """The signed records and departures in its directory, the peer's own record included."""
         return envelope.unwrap(directory.MAGIC, self.directory, Statements).statements
 
 
 class SealedCopy(Value):
+    """An encrypted `HomeCopy`, with the salt from which its key is derived."""
+
     salt: Bytes16
     body: bytes
 
 
 def seal(copy: HomeCopy, salt: bytes) -> bytes:
+    """Return the file that a member stores. `salt` must be new, since the nonce is fixed."""
     plain = envelope.wrap(PLAIN_MAGIC, copy)
     body = _cipher(copy.charter.secret, salt).encrypt(_NONCE, plain, MAGIC)
     return envelope.wrap(MAGIC, SealedCopy(salt, body))
 
 
 def unseal(secret: bytes, content: bytes) -> HomeCopy | None:
-    """None if there is none, or it is damaged."""
+    """Return the copy in a member's file, or None if `content` is empty or damaged.
+
+    Raise an OtherNetworkError if `secret` does not open it, and an UnsupportedError if it is of a
+    later format.
+    """
     try:
         sealed = envelope.unwrap(MAGIC, content, SealedCopy)
         plain = _cipher(secret, sealed.salt).decrypt(_NONCE, sealed.body, MAGIC)
@@ -74,7 +91,11 @@ def unseal(secret: bytes, content: bytes) -> HomeCopy | None:
 
 
 def store_stopped(runtime: Runtime, home: Home) -> None:
-    """Copy a home to those of its members' folders that no daemon holds and that can take it."""
+    """Copy a home to its members' folders without a daemon, so that a kit works at once.
+
+    A folder is passed over if it is in use, cannot be written, is not this peer's member, or has a
+    copy that is as recent or is of another network. Member processes get theirs from the daemon.
+    """
     disk, secret, boot = runtime.disk, home.charter.secret, home.load_boot(runtime)
     agreed, known = read_file(disk, home.agreements_file), tuple[Signed, ...]()
     with suppress(FileNotFoundError, CorruptError):

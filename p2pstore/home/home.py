@@ -1,4 +1,18 @@
-"""A peer's home directory: what is kept there, and how a new one is made."""
+"""A peer's home folder: what is kept there, and how a new one is made.
+
+| Path | Holds |
+|---|---|
+| `identity` | The `Charter` |
+| `config.toml` | The `Settings` |
+| `boot` | The `Boot` |
+| `agreements` | The ledger: agreements, promises to heirs, and this peer's own departure |
+| `directory` | The signed records and departures of the peers that it knows |
+| `split` | The record of a split, while one is under way |
+| `retired` | Why the peer has stopped for good, if it has |
+| `index/` | SQLite indexes, which can be rebuilt |
+| `run/` | The daemon's lock, control socket and TLS file |
+| `disks/` | The members, unless the settings put them elsewhere |
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -34,7 +48,10 @@ _MINUTES_TO_2020 = 26_297_280
 
 
 class Charter(Value):
-    """Who a peer is. It holds the network secret, and only a split changes it."""
+    """Who a peer is: the `identity` file. It holds the network secret and the peer's own key.
+
+    Only a split rewrites it. A restore makes a new one, with a new key and a higher `incarnation`.
+    """
 
     secret: Bytes32
     id: Id
@@ -45,7 +62,11 @@ class Charter(Value):
 
 
 class Boot(Value):
-    """How often the peer has started, and the port that it last listened on."""
+    """The `boot` file: the peer's epoch, and the port that it last listened on.
+
+    The epoch rises with every start. Record versions, generations and segment numbers begin from
+    it, so it must never go back.
+    """
 
     epoch: Count = 0
     port: Count = 0
@@ -53,6 +74,8 @@ class Boot(Value):
 
 @dataclass(frozen=True)
 class Home:
+    """A home's path, with its charter and settings as they were loaded or are to be written."""
+
     path: Path
     charter: Charter
     settings: Settings
@@ -63,6 +86,7 @@ class Home:
 
     @classmethod
     def load(cls, disk: Disk, path: Path) -> "Home":
+        """Read the home at `path`, or raise an error that tells the operator what to do."""
         try:
             charter = envelope.unwrap(CHARTER_MAGIC, read_file(disk, path / "identity"), Charter)
         except (FileNotFoundError, NotADirectoryError) as error:
@@ -92,7 +116,7 @@ class Home:
         settings: Settings,
         secret: bytes | None,
     ) -> "Home":
-        """A new peer, checked but not yet written. Without a `secret` it founds a network."""
+        """Return a new peer's home, checked but unwritten. With no `secret` it founds a network."""
         settings.check(parameters_of(terms).n)
         charter = Charter(
             secret=secret or runtime.random_bytes(SECRET_BYTES),
@@ -104,13 +128,17 @@ class Home:
         return cls(path, charter, settings)
 
     def create(self, disk: Disk) -> None:
+        """Write a drafted home with no agreements, after marking its folders as its members."""
         make_folders(disk, self.path)
         for index, root in self.folders.items():
             marker.adopt(disk, root, self.marker(index))
         self.write(disk, Ledger(self.charter.terms.block_bytes), Boot())
 
     def write(self, disk: Disk, ledger: Ledger, boot: Boot, directory: bytes = b"") -> None:
-        """The identity is written last, so a home without one is a home that was never used."""
+        """Write the home's files durably. An empty `directory` leaves that file as it is.
+
+        The identity is written last, so a home without one is a home that was never used.
+        """
         replace_file(disk, self.config_file, self.settings.to_toml().encode())
         replace_file(disk, self.agreements_file, ledger.pack())
         if directory:
@@ -119,10 +147,14 @@ class Home:
         replace_file(disk, self.path / "identity", envelope.wrap(CHARTER_MAGIC, self.charter))
 
     def marker(self, index: int, *, filling: bool = False) -> Marker:
+        """Return the marker that member `index` of this peer should have."""
         return Marker(self.charter.id, index, filling, self.charter.terms.divisions)
 
     def record(self, ledger: Ledger, version: int, port: int) -> PeerRecord:
-        """What a daemon that starts at `version` says of itself."""
+        """Return the record that a daemon gossips of itself when it starts at `version`.
+
+        Proposals that have not been answered are left out.
+        """
         charter, sealed = self.charter, (a for a in ledger.agreements if a.takes is not None)
         return PeerRecord(
             id=charter.id,
@@ -144,6 +176,7 @@ class Home:
 
     @property
     def terms(self) -> Terms:
+        """The charter's terms, with the limit on neighbors that the settings have now."""
         return codec.replace(self.charter.terms, max_neighbors=self.settings.max_neighbors)
 
     @property
@@ -170,18 +203,21 @@ class Home:
 
     @property
     def row_index(self) -> str:
-        """A split changes what every row is, so its halves begin new indexes."""
+        """The name of the row index. A split changes every row, so each half begins a new one."""
         return f"rows-{self.charter.id}-{len(self.charter.terms.divisions)}"
 
     def check_in_service(self, disk: Disk) -> None:
+        """Raise a RetiredError if the peer has stopped for good."""
         with suppress(FileNotFoundError):
             reason = read_file(disk, self.path / RETIRED_FILE).decode(errors="replace").strip()
             raise RetiredError(f"{reason}: the home in {self.path} cannot be served again")
 
     def retire(self, disk: Disk, reason: str) -> None:
+        """Record durably why the peer has stopped for good, so that it is never served again."""
         replace_file(disk, self.path / RETIRED_FILE, f"{reason}\n".encode())
 
     def load_boot(self, runtime: Runtime) -> Boot:
+        """Return the stored `Boot`. If it is lost or damaged, make up an epoch above any in use."""
         try:
             return envelope.unwrap(BOOT_MAGIC, read_file(runtime.disk, self.path / "boot"), Boot)
         except (FileNotFoundError, CorruptError):
@@ -190,6 +226,7 @@ class Home:
             return Boot(epoch=min(max(minutes, 2**20), 2**24))
 
     def store_boot(self, disk: Disk, boot: Boot) -> None:
+        """Store `boot`, in place if it cannot be replaced, so that a peer starts on a full disk."""
         path, packed = self.path / "boot", envelope.wrap(BOOT_MAGIC, boot)
         try:
             replace_file(disk, path, packed)
@@ -198,7 +235,11 @@ class Home:
 
 
 def member_locations(given: Sequence[str], count: int) -> tuple[str, ...]:
-    """The members as settings name them: those given, or else folders inside the home."""
+    """Return the members as settings name them: those given, or else `count` folders in the home.
+
+    Given paths are made absolute. Raise an InvalidError if one cannot be printed, or two are the
+    same place.
+    """
     if not given:
         return tuple(f"disks/{index}" for index in range(count))
     locations = tuple(m if m.startswith(SCHEME) else str(Path(m).absolute()) for m in given)

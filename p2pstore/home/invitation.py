@@ -16,16 +16,22 @@ _PREFIX = "p2pstore-"
 
 
 class _Token(Value):
+    """A value that an operator copies as one line of text. `command` is what prints it."""
+
     magic: ClassVar[bytes]
     command: ClassVar[str]
 
     def token(self) -> str:
+        """Return the line to copy: the value's envelope in base 32, after a fixed prefix."""
         encoded = base64.b32encode(envelope.wrap(self.magic, self))
         return _PREFIX + encoded.decode().rstrip("=").lower()
 
     @classmethod
     def parse(cls, token: str) -> Self:
-        """Tokens get pasted through mail and chat, so white space and quotes are ignored."""
+        """Return the value in a token, or raise an InvalidError if it is not a whole one.
+
+        Tokens get pasted through mail and chat, so white space, quotes and case are ignored.
+        """
         text = "".join(token.split()).strip("\"'`\ufeff").lower().removeprefix(_PREFIX)
         try:
             packed = base64.b32decode(text + "=" * (-len(text) % 8), casefold=True)
@@ -37,7 +43,7 @@ class _Token(Value):
 
 
 class Invitation(_Token):
-    """The network secret, and one address to dial."""
+    """What admits a new or restored peer: the network secret, and one address to dial."""
 
     magic: ClassVar[bytes] = MAGIC
     command: ClassVar[str] = "invite"
@@ -46,7 +52,10 @@ class Invitation(_Token):
 
 
 class Credentials(_Token):
-    """A key and certificate that can serve one member's shards, and do nothing else."""
+    """What admits a member process: a key and certificate for serving one member's shards.
+
+    They allow nothing else, and do not include the network secret.
+    """
 
     magic: ClassVar[bytes] = MEMBER_MAGIC
     command: ClassVar[str] = "member invite"

@@ -1,4 +1,8 @@
-"""The recovery kit: a few lines to print, each with a check that names a typing slip."""
+"""The recovery kit: the network secret as a few numbered lines, to print and keep elsewhere.
+
+A kit may have to be typed in from paper. So it uses Crockford's base 32, which has no characters
+that look alike, and each line ends in a check that shows which line has a typing slip.
+"""
 
 import base64
 import re
@@ -25,7 +29,11 @@ _LOOKALIKES = bytes.maketrans(b"OILU", b"011V")
 
 
 class Kit(Value):
-    """`addresses` are those of a few other peers, to ask if the disks are lost too."""
+    """What a restore needs beside the disks: the secret that opens their copy of the home.
+
+    Member processes admit a restore by `id`. `addresses` are those of a few other peers, to ask if
+    the disks are lost too.
+    """
 
     secret: Bytes32
     id: Id
@@ -33,6 +41,7 @@ class Kit(Value):
     addresses: tuple[str, ...] = ()
 
     def text(self) -> str:
+        """Return the page to print: instructions, and then the numbered lines."""
         return (
             f"p2pstore recovery kit for {self.name}\n\n"
             "Keep it away from the site. Whoever has it can read all the network's data.\n"
@@ -44,7 +53,11 @@ class Kit(Value):
 
     @classmethod
     def parse(cls, content: bytes) -> "Kit":
-        """Only ASCII letters and digits count, so any encoding, wrapping or quoting will do."""
+        """Return the kit in `content`, or raise an InvalidError that names the faulty line.
+
+        Only ASCII letters and digits count, so any encoding, wrapping or quoting will do. The kit
+        begins at the first line 01 that passes its check, and text around it is ignored.
+        """
         if len(content) > MAX_FILE_BYTES:
             raise InvalidError(
                 f"it is larger than {MAX_FILE_BYTES} bytes, so it is no recovery kit"
@@ -88,7 +101,7 @@ def _lines(packed: bytes) -> Iterator[str]:
 
 
 def _read_line(line: bytes, number: int) -> bytes:
-    """Its data, or nothing if it fails its check."""
+    """Return the data of a line, or b"" unless it has this `number` and passes its check."""
     data = line[_NUMBER : _NUMBER + _DATA]
     numbered = b"%02d" % number + data
     if len(line) != _LINE or line != numbered + _check(numbered):

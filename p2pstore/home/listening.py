@@ -1,4 +1,4 @@
-"""Listening on a port that is chosen once and then kept."""
+"""Listens on a port that is chosen once and then kept, so that others find it after a restart."""
 
 import logging
 from collections.abc import Awaitable, Callable
@@ -15,7 +15,10 @@ DEFAULT_LISTEN = "127.0.0.1:0"
 async def listen(
     bind: Callable[[str], Awaitable[T]], address: str, last_port: int, setting: str
 ) -> T:
-    """Port 0 means `last_port` if that is free, and else any. `setting` names the address."""
+    """Bind `address` and return the listener. Port 0 means `last_port` if it is free, or else any.
+
+    On failure, raise a P2PStoreError that tells the operator to change `setting`.
+    """
     host, port = split_address(address)
     if last_port and not port:
         try:

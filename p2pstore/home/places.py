@@ -1,4 +1,8 @@
-"""Turns the members in the settings into places, and changes them when one is replaced."""
+"""Turns the members in the settings into places, and changes them when one is replaced.
+
+A *place* is where a member may be: a folder, or the address of a member process. Which member is
+there is for its marker to say, and for the `Roster` to find out.
+"""
 
 import logging
 from collections.abc import Iterable
@@ -23,6 +27,8 @@ log = logging.getLogger(__name__)
 
 
 class Places:
+    """The open places of one peer, with their `roster` and the `settings` that list them now."""
+
     def __init__(
         self, runtime: Runtime, network: Network, nursery: trio.Nursery, home: Home
     ) -> None:
@@ -38,7 +44,10 @@ class Places:
         self.roster = Roster(home.charter.id, places, home.charter.terms.divisions)
 
     async def claim(self) -> None:
-        """Lock the members' folders before anything is written, or refuse if another has any."""
+        """Lock the members' folders, or raise if another process has any. Missing ones are skipped.
+
+        It comes before any write to them, so that two daemons never share a disk.
+        """
 
         async def claim(place: Place) -> None:
             with suppress(MemberError):
@@ -48,7 +57,10 @@ class Places:
         await tasks.gather(claim, [p for p in self.roster.places if isinstance(p, FolderPlace)])
 
     async def erase(self) -> None:
-        """Leave the members empty, and free to join another cluster."""
+        """Empty the members of a peer that has left, so that they can join another cluster.
+
+        One that is missing or fails is only logged.
+        """
 
         async def erase(index: int) -> None:
             try:
@@ -65,7 +77,11 @@ class Places:
             place.close()
 
     async def replace(self, index: int, location: str) -> None:
-        """Adopt `location`, or if that is empty the configured place, as member `index`."""
+        """Make `location` member `index`, to be rebuilt, and store it in the settings.
+
+        An empty `location` means the place that is configured already. It is refused while the old
+        member is there and working.
+        """
         async with self._changing:
             roster = self.roster
             position = roster.vacancy(index)
@@ -86,6 +102,7 @@ class Places:
             await roster.refresh()
 
     def place(self, location: str) -> Place:
+        """Return the place at `location`: the same object each time, since it may hold a lock."""
         members = map(self._home.marker, range(len(self.settings.members)))
         place = open_place(
             self._runtime, self._network, self._nursery, self._home.path, members, location
@@ -101,7 +118,10 @@ def open_place(
     members: Iterable[Marker],
     location: str,
 ) -> Place:
-    """Where any of these `members` may be."""
+    """Return the folder or process at `location`, as a place where any of `members` may be.
+
+    A relative location starts at `home`.
+    """
     if location.startswith(SCHEME):
         return RemotePlace(network, nursery, members, location.removeprefix(SCHEME))
     ours = list(members)

@@ -1,4 +1,4 @@
-"""config.toml: the settings that an operator may change while the peer is stopped."""
+"""The settings in config.toml, which an operator may change while the peer is stopped."""
 
 import codecs
 import ipaddress
@@ -20,6 +20,11 @@ _MAX_BYTES = 1024 * 1024
 
 @dataclass(frozen=True)
 class Settings:
+    """The contents of config.toml. The comments that `to_toml` writes explain each field.
+
+    A member is a folder, whose path may be relative to the home, or a process's tcp:// address.
+    """
+
     members: tuple[str, ...]
     listen: str = DEFAULT_LISTEN
     advertise: str = ""
@@ -31,6 +36,7 @@ class Settings:
     tls_key: str = ""
 
     def check(self, members: int) -> None:
+        """Raise an InvalidError unless the settings are usable, and list this many `members`."""
         host, _ = split_address(self.listen)
         if self.advertise:
             host, _ = split_address(self.advertise)
@@ -56,7 +62,7 @@ class Settings:
             raise InvalidError("every member needs a path")
 
     def address(self, port: int) -> str:
-        """Where others dial a peer that listens on `port`."""
+        """Return the address at which others dial this peer, when it listens on `port`."""
         host, advertised = split_address(self.advertise or self.listen)
         return join_address(host, advertised or port)
 
@@ -83,6 +89,11 @@ class Settings:
 
     @classmethod
     def from_toml(cls, content: bytes, path: Path, members: int | None) -> "Settings":
+        """Parse and check a file's content, or raise an InvalidError that names `path`.
+
+        `members` is how many it must list, or None for any number. Byte order marks, UTF-16 and any
+        line ending are accepted, since people save this file with all kinds of editors.
+        """
         try:
             if len(content) > _MAX_BYTES:
                 raise InvalidError(f"it is larger than {_MAX_BYTES} bytes")
@@ -102,11 +113,12 @@ class Settings:
 
 
 def _quoted(text: str) -> str:
-    """JSON's escapes are all valid in TOML, which also wants DEL escaped."""
+    """Return `text` as a TOML string. JSON's escapes are valid there, and DEL needs one too."""
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def is_wildcard(host: str) -> bool:
+    """Return whether `host` is an address such as 0.0.0.0, which can be bound but not dialled."""
     try:
         return ipaddress.ip_address(host).is_unspecified
     except ValueError:

@@ -1,4 +1,8 @@
-"""Asks every keeper that depends on a cluster whether it could do without it."""
+"""Asks every keeper that depends on a cluster whether it could do without it.
+
+Other peers' namespaces may have guest pieces in a departing cluster, or need its parity. Only their
+keepers know which objects are at stake, so a leave or an eviction asks them first.
+"""
 
 from collections.abc import Iterable
 
@@ -13,6 +17,8 @@ from p2pstore.wire.transport.server import Routes
 
 
 class Dependents:
+    """Sends `Vet` about a cluster that is to depart, and answers it for the namespaces here."""
+
     def __init__(self, mesh: Mesh, cluster: Cluster, store: Store) -> None:
         self._links = mesh.links
         self._directory = mesh.directory
@@ -23,7 +29,12 @@ class Dependents:
         routes.add(Vet, lambda request, _: self._vet(request.cluster))
 
     async def ask_all(self, cluster: str, owners: Iterable[str] = ()) -> list[str]:
-        """Raise if any keeper objects. Returns the keepers that did not answer."""
+        """Vet `cluster` with each keeper that may depend on it. Return those that did not answer.
+
+        Raise the error of any keeper that objects. The search begins with the keepers of `owners`,
+        of the peers linked to `cluster`, and of the halves of each split that it comes from. Each
+        reply may name further owners, whose keepers are asked in turn. `cluster` itself never is.
+        """
         directory, departures = self._directory, self._directory.departures
         kin = (side for division in directory.lineage.ancestry(cluster) for side in division.sides)
         known = {cluster, *owners, *kin, *directory.linked(cluster)}
@@ -45,6 +56,12 @@ class Dependents:
         return silent
 
     async def _vet(self, cluster: str) -> Vetted:
+        """Raise unless the namespaces kept here could move their segments out of `cluster`.
+
+        The objects in those segments must be decodable now, and this cluster must have room for
+        their copies. If its own margin is below 0, every object is checked, since any may need the
+        other's parity. Return the owners of the pieces of `cluster` that are folded here.
+        """
         name, needed = self._directory.own.name, 0
         for kept in list(self._store.kept.values()):
             await kept.catch_up.refresh()

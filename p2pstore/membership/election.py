@@ -15,12 +15,15 @@ from p2pstore.wire.transport.server import Routes
 
 
 class Election:
+    """Plays both parts in electing an heir: the claimant that asks for votes, and the voter."""
+
     def __init__(self, mesh: Mesh) -> None:
         self._directory = mesh.directory
         self._agreements = mesh.agreements
         self._links = mesh.links
         self._gossip = mesh.gossip
         self._standing: tasks.Locks[str] = tasks.Locks()
+        """By departing peer. Held from the first claim until the departure is announced."""
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(Claim, lambda request, incoming: self._vote(request, incoming.sender))
@@ -32,9 +35,11 @@ class Election:
     async def held(
         self, peer: str, heir: str, *, lost: Collection[str] = ()
     ) -> AsyncIterator[Departure]:
-        """The block announces the departure: a new one, or one that had begun already.
+        """Elect `heir` for `peer`, and yield the departure that the block must then store.
 
-        The `lost` have no vote. If the block fails, the promises are given back.
+        If `peer` turns out to have a departure already, that one is yielded, with its own heir. The
+        `lost` peers have no vote. If the election or the block raises a P2PStoreError, the voters'
+        promises are given back.
         """
         async with self._standing[peer]:
             try:
@@ -48,6 +53,19 @@ class Election:
         return [voter for voter in self._directory.linked(peer) if not departures.is_final(voter)]
 
     async def _elect(self, peer: str, heir: str, lost: Collection[str]) -> Departure:
+        """Ask each voter and this peer for a promise, and return the departure to announce.
+
+        A voter that has promised another heir is asked again, after that heir has been asked to
+        renounce its claim.
+
+        | If | The claim |
+        |---|---|
+        | A voter fails, other than by being unreachable | Fails at once |
+        | A vote is still for another heir, and no departure is known | Is refused at once |
+        | All were asked, and `peer` has a departure | Gives way to that one |
+        | There are voters, and half or more were unreachable | Is refused |
+        | Otherwise | Gives a new departure |
+        """
         directory, name = self._directory, self._directory.name
         voters, silent = [voter for voter in self._voters(peer) if voter not in lost], []
         for voter in sorted({*voters, directory.me} - {peer}):
@@ -78,7 +96,12 @@ class Election:
         return Departure(peer, heir, directory.epoch_after(peer))
 
     async def _renounce(self, peer: str, sender: str) -> Vote:
-        """A leave or an eviction that a crash cut short must not bind the voters for ever."""
+        """Drop this peer's claim to be the heir of `peer`, and return any departure it knows of.
+
+        A leave or an eviction that a crash cut short must not bind the voters for ever. It is
+        refused while the claim may still be alive: this peer is holding the election now, or `peer`
+        answers and is not the one that asks.
+        """
         if self._standing[peer].locked():
             raise RefusedError(f"{self._directory.own.name} is evicting it now")
         if sender != peer and await self._gossip.answers(peer):
@@ -88,6 +111,8 @@ class Election:
         return Vote(departure=self._directory.departures.get(peer))
 
     async def _give_back(self, peer: str) -> None:
+        """Release the voters that answer from their promises, unless `peer` has a departure."""
+
         async def give_back(voter: str) -> None:
             with suppress(P2PStoreError):
                 await self._ask(voter, Claim(peer, None))
@@ -105,6 +130,16 @@ class Election:
         return await self._links.call(voter, claim)
 
     async def _vote(self, claim: Claim, sender: str) -> Vote:
+        """Answer a claim by the first row that fits. A claim with no heir takes a promise back.
+
+        | If | The answer is |
+        |---|---|
+        | It has an heir, and the departing peer answers but is not the sender | A RefusedError |
+        | That peer has a departure | The departure |
+        | No heir is promised, or the one that is has left for good | The claim's heir, stored |
+        | The sender is the departing peer, or the promised heir | The claim's heir, stored |
+        | Otherwise | The heir that was promised before |
+        """
         peer, departures = claim.peer, self._directory.departures
         if claim.heir and sender != peer and await self._gossip.answers(peer):
             raise RefusedError(

@@ -32,6 +32,8 @@ _NAMED_OBJECTS = 100
 
 
 class Phase(StrEnum):
+    """How far an eviction has come. The module's table says what ends each phase."""
+
     CHECKING = auto()
     ELECTING = auto()
     COPYING = auto()
@@ -39,6 +41,8 @@ class Phase(StrEnum):
 
 
 class Evictor:
+    """Answers the `evict` command, and reports the progress of every eviction that it knows of."""
+
     def __init__(
         self, mesh: Mesh, election: Election, cluster: Cluster, store: Store, dependents: Dependents
     ) -> None:
@@ -61,6 +65,7 @@ class Evictor:
         return {peer: phase for peer, phase in (self._unsigned | signed).items() if phase}
 
     def _signed_phase(self, peer: str) -> Phase | None:
+        """Return the phase of a peer whose departure is final, or None if nothing is left to do."""
         if not self._departures.is_vacated(peer):
             return Phase.COPYING
         return Phase.REFOLDING if self._directory.linked(peer) else None
@@ -84,6 +89,11 @@ class Evictor:
         )
 
     async def _on_evict(self, request: Evict, _: Incoming) -> Succession:
+        """Check all the named peers together, and then evict each in turn.
+
+        Those that are evicted already are passed over, so the command can be repeated, also to add
+        `give_up`. If one election fails, the evictions before it stand.
+        """
         directory = self._directory
         peers = list(dict.fromkeys(map(directory.find, request.peers)))
         if directory.me in peers:
@@ -105,7 +115,11 @@ class Evictor:
         return codec.replace(done, notes=notes)
 
     async def _sign(self, peer: str, lost: list[str]) -> None:
-        """Make this peer the heir, durably, and tell those concerned. The `lost` have no vote."""
+        """Elect an heir for `peer`, store its final departure, and tell the peers concerned.
+
+        The heir is this peer, unless `peer` had begun to leave and so has one. The `lost` peers are
+        being evicted with it, and have no vote.
+        """
         directory = self._directory
         async with self._election.held(peer, directory.me, lost=lost) as departure:
             directory.learn(codec.replace(departure, final=True))
@@ -115,11 +129,17 @@ class Evictor:
         await self._mesh.gossip.publish(peer, [departure.heir, *directory.linked(peer)])
 
     async def _staleness(self, peer: str) -> str:
+        """Return a note that says since when writes of `peer` may be missing from its catalog."""
         indexer = self._store.namespace(peer).indexer
         await indexer.collect_labels(skip=peer)
         return indexer.staleness()
 
     async def _give_up(self, heir: str) -> Succession:
+        """Give up what cannot be recovered from departed clusters, and return what that was.
+
+        Raise, and give up nothing, while a peer or a member that is out of sight may have any of
+        it.
+        """
         await self._store.open_all()
         kept = list(self._store.kept.values())
         found = [(each, await each.assess(stranded_only=True)) for each in kept]
@@ -136,7 +156,18 @@ class Evictor:
         return Succession(heir, named, losses.object_count, losses.table_count, older)
 
     async def _check(self, peers: list[str], give_up: bool) -> None:
-        """An eviction cannot be undone, and the disks that it shuts out may yet come back."""
+        """Raise a RefusedError unless it is safe to evict `peers` from here.
+
+        An eviction cannot be undone, and the disks that it shuts out may yet come back.
+
+        | It is refused if | Without `give_up` | With it |
+        |---|---|---|
+        | One of `peers` answers | Yes | Yes |
+        | This peer has a departure itself | Yes | Yes |
+        | A peer that is linked to one of them is silent | No | Yes |
+        | An object that depends on them cannot be decoded | Yes | No |
+        | This peer, or another keeper, lacks room for the copies | Yes | No |
+        """
         directory, gossip, silent = self._directory, self._mesh.gossip, []
         for peer in peers:
             if await gossip.answers(peer):
@@ -179,7 +210,11 @@ class Evictor:
             )
 
     async def _check_readable(self, peers: list[str]) -> int:
-        """Check also for the keepers that do not answer. Returns the bytes to inherit."""
+        """Return the bytes that this peer would inherit, or raise if an object cannot be decoded.
+
+        Keepers that answer check their own namespaces. Those of `peers`, and of keepers that are
+        silent, are checked here, with catalogs that are rebuilt from the neighbors' labels.
+        """
         keepers, needed = dict.fromkeys(peers), 0
         for peer in peers:
             keepers |= dict.fromkeys(await self._dependents.ask_all(peer))

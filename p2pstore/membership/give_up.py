@@ -1,4 +1,8 @@
-"""Says what cannot be decoded, for `give-up`, `scrub` and `restore`, and gives it up."""
+"""Lists what cannot be decoded, for `give-up`, `scrub` and `restore`, and gives it up on request.
+
+Giving up cannot be undone, so it is refused while a peer or a member that is out of sight may still
+have some of what is missing.
+"""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -21,6 +25,7 @@ _FORECAST_SECONDS = 30.0
 
 
 def summarize(losses: Sequence[Loss]) -> Losses:
+    """Merge the losses of several namespaces into one reply, with short lists and full counts."""
     objects = [(name, n in loss.substitutes) for loss in losses for n, name in loss.objects.items()]
     tables = [description for loss in losses for description in loss.descriptions]
     named = sorted(objects)[:_NAMED]
@@ -37,6 +42,8 @@ def summarize(losses: Sequence[Loss]) -> Losses:
 
 
 class LossAdmin:
+    """Answers `GiveUp` for the namespaces kept here, and `Assess` for those of a lost peer."""
+
     def __init__(self, mesh: Mesh, cluster: Cluster, store: Store) -> None:
         self._directory = mesh.directory
         self._cluster = cluster
@@ -48,9 +55,15 @@ class LossAdmin:
         control.add(GiveUp, self._on_give_up)
 
     async def assess(self) -> Losses:
+        """Return what cannot be decoded in the namespaces kept here. Nothing is given up."""
         return summarize([await kept.assess() for kept in list(self._store.kept.values())])
 
     async def _on_give_up(self, request: GiveUp, _: Incoming) -> Losses:
+        """List what is lost, and with `confirm` give it up, unless any namespace has a doubt.
+
+        The reply also names the other keepers that have a lost piece in this cluster, since only a
+        keeper can give up its own.
+        """
         directory, cluster = self._directory, self._cluster
         async with self._giving_up:
             await cluster.upkeep.check_members()
@@ -71,6 +84,10 @@ class LossAdmin:
         return codec.replace(losses, elsewhere=tuple(others))
 
     async def _on_assess(self, request: Assess, _: Incoming) -> Forecast:
+        """Forecast what a lost peer would come back without, from what the other peers hold.
+
+        The search begins with the newest writes and has a time limit. The notes say if it ran out.
+        """
         if request.peer == self._directory.me:
             raise InvalidError("a peer that answers is not lost")
         losses, notes = [], dict[str, None]()

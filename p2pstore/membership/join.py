@@ -1,4 +1,7 @@
-"""Entering a network. The newcomer's home exists by now, and its peer does no work of its own.
+"""Takes a new peer into a network.
+
+The newcomer's home exists by now. Under the `join` command its peer runs no workers, so the network
+hears only what these phases tell it.
 
 | Phase | What happens | If it is cut short |
 |---|---|---|
@@ -13,10 +16,11 @@ from p2pstore.wire.messages.control import Joined
 
 
 async def join(mesh: Mesh, address: str, neighbors: tuple[str, ...] | None) -> Joined:
-    """Enter the network through the peer at `address`.
+    """Enter the network through the peer at `address`. Return the neighbors, and what failed.
 
-    Without `neighbors`, link to peers until their deltas cover the loss of this whole site.
-    A newcomer that everyone refuses leaves no trace in the network.
+    If `neighbors` is None, link to peers until their deltas cover the loss of this whole site. If
+    it is empty, link to none. Raise a RefusedError if the name is taken, or if links were wanted
+    and none was made. A newcomer that everyone refuses leaves no trace in the network.
     """
     inviter = await _meet(mesh, address)
     problems = await _link(mesh, inviter, neighbors)
@@ -25,6 +29,7 @@ async def join(mesh: Mesh, address: str, neighbors: tuple[str, ...] | None) -> J
 
 
 async def _meet(mesh: Mesh, address: str) -> str:
+    """Learn the directory of the peer at `address` without telling it anything; return its id."""
     inviter, name = await mesh.peer_at(address), mesh.directory.own.name
     await mesh.gossip.exchange(inviter, tell=False)
     if len(mesh.directory.named(name)) > 1:
@@ -33,6 +38,7 @@ async def _meet(mesh: Mesh, address: str) -> str:
 
 
 async def _link(mesh: Mesh, inviter: str, neighbors: tuple[str, ...] | None) -> list[str]:
+    """Propose agreements and return the failures. Refuse if any was wanted and none is stored."""
     problems = []
     if neighbors is None:
         problems = await mesh.seeker.link_until(mesh.agreements.terms.k, inviter)
@@ -47,6 +53,7 @@ async def _link(mesh: Mesh, inviter: str, neighbors: tuple[str, ...] | None) -> 
 
 
 async def _greet(mesh: Mesh, inviter: str) -> list[str]:
+    """Save the directory and announce this peer. Return the error if the inviter is silent."""
     await mesh.directory.save()
     await mesh.gossip.greet()
     try:

@@ -1,4 +1,4 @@
-"""Leaving the network, and being the heir of a peer that does.
+"""Takes this peer out of the network, and answers for it as the heir of another that leaves.
 
 | Phase | Until | Done by |
 |---|---|---|
@@ -9,7 +9,7 @@
 | saying farewell | Another peer has stored the final departure | This module |
 
 The stored departure is the one durable step. The later phases follow from it, and so go on after
-any crash.
+any crash: `Leaver._advance` has the table.
 """
 
 import logging
@@ -44,6 +44,8 @@ _MAX_EXTENTS = 100_000
 
 
 class Phase(StrEnum):
+    """How far a leave has come. The module's table says what ends each phase."""
+
     CHECKING = auto()
     HANDING_OVER = "handing over"
     EMPTYING = auto()
@@ -52,7 +54,11 @@ class Phase(StrEnum):
 
 
 class Leaver:
-    """`hold_requests` keeps clients' requests about objects waiting, for the length of a block."""
+    """Answers the `leave` command, and carries the leave through with a worker.
+
+    `hold_requests` keeps clients' requests about objects waiting for the length of a block, so that
+    none is under way while the namespaces change hands.
+    """
 
     def __init__(
         self,
@@ -87,7 +93,7 @@ class Leaver:
 
     @property
     def phase(self) -> Phase | None:
-        """None unless this peer is leaving."""
+        """The phase of this peer's leave, or None if it is not leaving."""
         if departure := self._departure:
             if not departure.emptied:
                 return Phase.EMPTYING
@@ -98,10 +104,14 @@ class Leaver:
 
     @property
     def is_done(self) -> bool:
-        """Whether it has left by its own choice, with no piece and no agreement left."""
+        """Whether it is leaving and has no piece and no agreement left.
+
+        The farewell may still be unsaid: for that, see whether the departure is final.
+        """
         return self.phase is Phase.FAREWELL
 
     def outstanding(self) -> Outstanding:
+        """Return what is left of the leave and what holds it up, or raise if none has begun."""
         if not self._departure:
             raise InvalidError(f"{self._directory.own.name} is not leaving")
         inventory, name = self._cluster.inventory, self._directory.name
@@ -123,6 +133,7 @@ class Leaver:
         return Outstanding((work, *reasons), left + len(neighbors) + 1)
 
     async def _on_leave(self, request: Leave, _: Incoming) -> Succession:
+        """Begin the leave unless it has begun, and return once the heir keeps the namespaces."""
         directory = self._directory
         async with self._deciding:
             if not self._departure:
@@ -170,7 +181,11 @@ class Leaver:
                 raise RefusedError(f"the heir could not take everything over: {error}") from error
 
     async def _choose(self, wanted: str) -> str:
-        """The neighbor with the most room, or failing those any peer that has enough."""
+        """Return an heir with room for this cluster's pieces, or raise a RefusedError.
+
+        If `wanted` names a peer, only that one is asked. Otherwise it is the neighbor with the most
+        room, or if no neighbor has enough, the roomiest of a few other live peers.
+        """
         directory, needed = self._directory, self._cluster.inventory.usage().piece_bytes
         neighbors = [agreement.peer for agreement in self._mesh.agreements.neighbors]
         others = [p for p in directory.successors() if directory.alive(p) and p not in neighbors]
@@ -197,7 +212,11 @@ class Leaver:
         raise RefusedError(f"no heir can take the data: {why}")
 
     async def _hand_over(self, departure: Departure) -> None:
-        """No write is under way, so the heir finds every one that was acknowledged."""
+        """Pass the open transfers to the heir, store the departure, and announce it.
+
+        Requests are held and writes are paused until the heir has been told, so that it finds every
+        write that was acknowledged.
+        """
         mesh, me = self._mesh, self._directory.me
         async with self._hold_requests(), self._store.paused():
             await mesh.links.call(departure.heir, Bequeath(_fitting(self._store.transfers())))
@@ -208,7 +227,20 @@ class Leaver:
         await mesh.gossip.publish(me, self._directory.linked(me))
 
     async def _advance(self) -> None:
-        """Take the next step of the present phase. It polls until the peer stops."""
+        """Take the next step of the leave. Once there is a departure, poll until the peer stops.
+
+        The step follows from the stored state alone, so a start after a crash goes on from here.
+
+        | This peer's departure | And | The step |
+        |---|---|---|
+        | None | | Nothing. A leave that crashed before storing one has not happened |
+        | Not `emptied` | The cluster may have pieces | Wait for their keepers to move them |
+        | Not `emptied` | It surely has none | Mark the departure `emptied` |
+        | `emptied` | Agreements remain | Save the directory, and have the reviewer end them |
+        | `emptied` | None remains | Save it, delete what crashes left, and say farewell |
+
+        A final departure stops the daemon, so no worker runs after it.
+        """
         departure, directory = self._departure, self._directory
         if not departure:
             return
@@ -226,7 +258,11 @@ class Leaver:
             await self._say_farewell(codec.replace(departure, final=True))
 
     async def _say_farewell(self, final: Departure) -> None:
-        """It counts once another peer has it on disk, since this one will not tell it again."""
+        """Have another peer store the final departure, and only then take it up here.
+
+        Taking it up stops this daemon for good, so it could never tell anyone afterwards. Raise an
+        UnreachableError if no peer takes it.
+        """
         assert final.emptied, "the members are erased after this, so they must hold no piece"
         directory = self._directory
         request = Exchange(
@@ -244,6 +280,11 @@ class Leaver:
         raise UnreachableError("no other peer answers")
 
     async def _on_bequeath(self, request: Bequeath, _: Incoming) -> Room:
+        """Return how much room this peer has as an heir, and hold any transfers ready.
+
+        It is refused if this peer is leaving too, or could not fold at a neighbor that is dead. The
+        answer binds it to nothing: only the departure makes it the heir.
+        """
         directory, name = self._directory, self._directory.own.name
         free = await self._cluster.writer.room()
         if self.phase:
@@ -256,6 +297,7 @@ class Leaver:
 
 
 def _fitting(transfers: list[Transfer]) -> tuple[Transfer, ...]:
+    """Return as many of the transfers as one frame can carry, those with fewest extents first."""
     chosen, room = [], _MAX_EXTENTS
     for transfer in sorted(transfers, key=lambda transfer: len(transfer.extents)):
         if (room := room - len(transfer.extents)) >= 0:

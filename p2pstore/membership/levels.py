@@ -39,7 +39,11 @@ _PAGE_PEERS = 64
 
 
 class CycleChanger:
-    """`is_splitting` says whether a split is under way, during which no cycle may be joined."""
+    """Coordinates a client's change to a cycle, and takes this peer's own part in one.
+
+    The coordinator is whichever peer the client talks to, and need not be in the cycle.
+    `is_splitting` says whether a split is under way, during which no cycle may be joined.
+    """
 
     def __init__(
         self, mesh: Mesh, reviewer: Reviewer, cluster: Cluster, is_splitting: Callable[[], bool]
@@ -63,7 +67,10 @@ class CycleChanger:
         control.add(SetCycle, self._on_set_cycle)
 
     async def check_unneeded(self, cycle: Cycle) -> None:
-        """Refuse while any peer of the cycle may depend on it for its data."""
+        """Raise a RefusedError while any peer of the cycle may depend on it for its data.
+
+        A peer may if it is silent, or if its margin is below 0. Peers that are gone are not asked.
+        """
         directory, links = self._directory, self._mesh.links
 
         async def check(peer: str) -> None:
@@ -85,7 +92,11 @@ class CycleChanger:
         await tasks.gather(check, [p for p in cycle.peers if not directory.departures.is_final(p)])
 
     async def give_up(self, cycle: Cycle) -> None:
-        """Withdraw it by an operator's choice, so that no peer looks for other help instead."""
+        """Withdraw a cycle by an operator's choice, unless one of its peers may need it.
+
+        Every peer is told of the choice before any closes, so that none seeks other help in its
+        place. One peer that closes is enough, so after the check it fails only if all of them do.
+        """
         await self.check_unneeded(cycle)
         await self._ask_all(cycle, Withdraw(cycle))
         if len(errors := await self._ask_all(cycle, Withdraw(cycle, close=True))) == len(
@@ -94,7 +105,11 @@ class CycleChanger:
             raise errors[0]
 
     async def close(self, cycle: Cycle) -> None:
-        """One agreement is enough. If it is only reserved, it is first refused or sealed."""
+        """Close one of this peer's agreements of the cycle, or raise if no partner answers.
+
+        One is enough, since the partners find the cycle broken and close theirs. An agreement that
+        is only reserved is proposed first, so that it is either refused or sealed.
+        """
         errors = []
         for peer in (a.peer for a in self._agreements.all if a.cycle == cycle):
             try:
@@ -109,7 +124,7 @@ class CycleChanger:
             raise errors[0]
 
     def work(self) -> tuple[list[str], int]:
-        """What this peer's cycles wait for, and how many pieces and steps that is."""
+        """Return what this peer's cycles wait for, and how many pieces and steps that is."""
         inventory, folding = self._cluster.inventory, self._cluster.folding
         work, left, active = [], 0, self._agreements.active
         for agreement in (a for a in self._agreements.all if a.cycle):
@@ -125,12 +140,15 @@ class CycleChanger:
         return work, left + len(work) + (folding.owed_count() if work else 0)
 
     async def _ask(self, peer: str, request: Request[R]) -> R:
+        """Send a request to `peer`, or answer it here if that is this peer."""
         if peer != self._directory.me:
             return await self._mesh.links.call(peer, request)
         reply: R = await self._handlers[type(request)](request)
         return reply
 
     async def _on_get_layout(self, request: GetLayout, _: Incoming) -> Layout:
+        """Return a page of the peers' descriptions. One that fails is described from gossip."""
+
         async def describe(record: PeerRecord) -> Description:
             try:
                 return await self._ask(record.id, Describe())
@@ -142,6 +160,8 @@ class CycleChanger:
         return Layout(tuple(found), len(page) > _PAGE_PEERS)
 
     async def _ask_all(self, cycle: Cycle, request: Request[Done]) -> list[P2PStoreError]:
+        """Send a request to every peer of the cycle at once, and return the errors."""
+
         async def ask(peer: str) -> P2PStoreError | None:
             try:
                 await self._ask(peer, request)
@@ -156,7 +176,18 @@ class CycleChanger:
         return Done()
 
     async def _add(self, cycle: Cycle) -> None:
-        """A failure takes back only what it began: a peer that is down may depend on the cycle."""
+        """Take the cycle's peers through its three steps, or raise the first failure.
+
+        The cycle is *new* if none of its peers that answer has an agreement of it. Only a new one
+        is ever taken back, because a peer that is down may depend on one that stood before.
+
+        | What fails | The cycle is taken back |
+        |---|---|
+        | The check that a new cycle fits | No: nothing has changed |
+        | A peer's `reserve` or `propose` | If it is new, and is not whole by now |
+        | The same check, after `propose` | Yes |
+        | A peer's `rely` | No: it is whole |
+        """
         records = await self._records(cycle.peers)
         is_new = not any(a.cycle == cycle for record in records for a in record.agreements)
         if is_new and (misfit := await self._misfit(cycle)):
@@ -175,11 +206,12 @@ class CycleChanger:
             raise errors[0]
 
     async def _take_back(self, cycle: Cycle) -> None:
+        """Withdraw a cycle that failed to form, at whichever of its peers answer."""
         for close in (False, True):
             await self._ask_all(cycle, Withdraw(cycle, close))
 
     async def _records(self, peers: Iterable[str]) -> list[PeerRecord]:
-        """From the peers themselves, since gossip lags. Those that fail are left out."""
+        """Ask the peers for their own records, since gossip lags. Those that fail are left out."""
 
         async def ask(peer: str) -> PeerRecord | None:
             with suppress(P2PStoreError):
@@ -189,19 +221,25 @@ class CycleChanger:
         return list(filter(None, await tasks.gather(ask, list(peers))))
 
     async def _is_whole(self, cycle: Cycle) -> bool:
+        """Return whether every peer of the cycle that answers has both its agreements open."""
         return all(
             cycle in ledger.whole_cycles(a for a in record.agreements if not a.closing)
             for record in await self._records(cycle.peers)
         )
 
     async def _misfit(self, cycle: Cycle) -> RefusedError | None:
+        """Return the error to raise if the cycle is not compatible with the network's others."""
         for side in cycle.sides:
             if objection := await self._group_objection(cycle.seats(side[0])):
                 return RefusedError(f"it does not fit the network's other cycles: {objection}")
         return None
 
     async def _group_objection(self, seats: set[tuple[str, int]]) -> str:
-        """Follows shared seats outwards. A group that fits is a clique, so this stays near."""
+        """Return why the group around these seats is not compatible, or "" if it is.
+
+        A seat is a peer and a level. The group is found by following the cycles that share a seat
+        outwards. One that fits is a clique, so the search stays near.
+        """
         directory, name = self._directory, self._directory.name
         standing: dict[str, list[Agreement]] = {}
         checked: set[tuple[str, int]] = set()
@@ -231,6 +269,7 @@ class CycleChanger:
         return ""
 
     async def _withdraw(self, request: Withdraw) -> Done:
+        """Note that the cycle's help is not to be replaced, and close the cycle if asked to."""
         self._reviewer.unwanted &= {*self._agreements.cycles}
         self._reviewer.unwanted.add(request.cycle)
         if request.close:
@@ -243,6 +282,7 @@ class CycleChanger:
         return Description(self._directory.own, delays, self._objection(), tuple(work), left)
 
     def _objection(self) -> str:
+        """Return why this peer would join no cycle now, or "" if it would."""
         name, cluster = self._directory.own.name, self._cluster
         if self._directory.me in self._directory.departures or self._is_splitting():
             return f"{name} is leaving or splitting"
@@ -251,6 +291,14 @@ class CycleChanger:
         return ""
 
     async def _enlist(self, request: Enlist) -> Done:
+        """Take one step of joining a cycle. Each step may be repeated.
+
+        | Step | This peer |
+        |---|---|
+        | reserve | Stores an agreement with each partner, and holds back its proposals a while |
+        | propose | Proposes both, and refuses unless both are then active |
+        | rely | Counts on the cycle, so that it seeks other help if the cycle breaks |
+        """
         cycle, me, negotiator = request.cycle, self._directory.me, self._mesh.negotiator
         if me not in cycle.peers:
             raise InvalidError(f"{self._directory.own.name} is not in that cycle")
@@ -278,6 +326,7 @@ class CycleChanger:
         return Done()
 
     def _reserve(self, cycle: Cycle) -> list[Agreement]:
+        """Return the unsealed agreements with both partners, or raise why there can be none."""
         directory, own = self._directory, self._cluster.parameters
         me, name = directory.me, directory.own.name
         if objection := self._objection():

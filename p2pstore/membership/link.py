@@ -1,4 +1,7 @@
-"""`link` and `unlink`. Each only changes an agreement: the cluster folds or unfolds after it."""
+"""Answers the `link` and `unlink` commands.
+
+Each only changes an agreement. The cluster then folds or unfolds in the background to match it.
+"""
 
 from p2pstore.cluster.api import Cluster
 from p2pstore.errors import RefusedError
@@ -12,6 +15,8 @@ from p2pstore.wire.transport.server import Incoming, Routes
 
 
 class Linker:
+    """Makes and ends this peer's agreements at its owner's request."""
+
     def __init__(
         self, mesh: Mesh, reviewer: Reviewer, cluster: Cluster, cycles: CycleChanger
     ) -> None:
@@ -29,13 +34,16 @@ class Linker:
         return Done()
 
     async def _unlink(self, request: Unlink, _: Incoming) -> Done:
-        """End what this peer has with another.
+        """End this peer's cooperation with another, by the first row that fits.
 
-        | The other is | Unlinking |
+        | The other peer | Unlinking |
         |---|---|
-        | Departed, or a helper that was lost | Accepts that there is less help now |
-        | A partner | Withdraws the cycle |
-        | A neighbor | Withdraws any cycle that rests on the link, and closes the agreement |
+        | Has a departure | Stops this peer from seeking more help than it has now |
+        | Has no agreement, and this peer is short of help | The same |
+        | Is a partner | Withdraws their cycle |
+        | Has no agreement | Raises an InvalidError |
+        | Is a neighbor, and either's margin is below 0 | Is refused: one needs the other's parity |
+        | Is a neighbor | Withdraws any cycle that rests on the link, and closes the agreement |
         """
         mesh, peer = self._mesh, self._mesh.directory.find(request.peer)
         agreement = mesh.agreements.get(peer)

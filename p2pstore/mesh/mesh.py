@@ -1,4 +1,4 @@
-"""This peer's place in the network: its directory, its agreements and its links together."""
+"""Connects this peer's directory, agreements and links into its place in the network."""
 
 from p2pstore.errors import RefusedError
 from p2pstore.mesh.agreements import ledger
@@ -15,7 +15,11 @@ from p2pstore.wire.transport.server import Routes
 
 
 class Mesh:
-    """The `Reviewer`, which ends agreements, is not part of it, since that needs the cluster."""
+    """The parts of the mesh, wired together, with their background work added to `workers`.
+
+    It keeps the peer's own record in step with its agreements. The `Reviewer`, which ends
+    agreements, is not part of it, since that needs the cluster.
+    """
 
     def __init__(
         self, directory: Directory, agreements: Agreements, links: Links, workers: Workers
@@ -27,7 +31,7 @@ class Mesh:
         self.negotiator = Negotiator(directory, agreements, links, workers)
         self.seeker = Seeker(directory, agreements, links, self.negotiator, workers)
         self.disputed: Signal[[str]] = Signal()
-        """This peer seems to have another view of its agreement with us."""
+        """Emitted with a peer whose view of its agreement with this one seems to differ."""
         workers.spawn(self.gossip.run)
         agreements.changed.connect(self.seeker.reconsider, self._announce)
         directory.departed.connect(self.seeker.worker.wake)
@@ -43,7 +47,10 @@ class Mesh:
         return tuple(sorted(self.directory.name(a.peer) for a in self.agreements.neighbors))
 
     def would_weaken(self, host: str) -> bool:
-        """Whether a piece survives the loss of its site here, and would not at `host`."""
+        """Return whether a piece here survives the loss of its site, and one at `host` would not.
+
+        A piece survives if other clusters hold at least k equations about it, going by gossip.
+        """
         directory = self.directory
         gone = [departure.peer for departure in directory.departures if departure.final]
 
@@ -59,7 +66,7 @@ class Mesh:
         await self.directory.save()
 
     async def peer_at(self, address: str) -> str:
-        """Connect to `address`, and return the id of the peer that is there."""
+        """Connect to `address`, and return the id of the peer there. A member is a RefusedError."""
         if not is_peer(found := await self.links.meet(address)):
             raise RefusedError(f"a member answers at {address}, not a peer")
         return found
@@ -71,6 +78,7 @@ class Mesh:
         await self.negotiator.link(peer)
 
     def _announce(self) -> None:
+        """Put the sealed agreements, and any departure of this peer's own, into the directory."""
         sealed = sorted(self.agreements.sealed, key=lambda agreement: agreement.peer)
         self.directory.announce(self.agreements.terms, sealed)
         self.directory.learn(self.agreements.ledger.departure)

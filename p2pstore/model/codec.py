@@ -1,4 +1,4 @@
-"""Typed values to msgpack and back. Everything from outside is checked here, once."""
+"""Encodes typed values as msgpack, and decodes them. Everything from outside is checked here."""
 
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
@@ -15,11 +15,16 @@ Id: TypeAlias = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{16}\Z")]
 Bytes16: TypeAlias = Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
 Bytes32: TypeAlias = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 Indicators: TypeAlias = Annotated[bytes, msgspec.Meta(max_length=256)]
+"""Elements of GF(2⁸), a byte each, that name rows or columns of a Cauchy matrix."""
 
 
 @dataclass_transform(frozen_default=True)
 class Value(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A msgpack map. Fields at their default are left out, and unknown fields are ignored."""
+    """The base of every stored or sent value: a frozen struct that is encoded as a msgpack map.
+
+    Fields at their default are left out, and unknown fields are ignored. Constraints in the field
+    types are checked on decoding, and not on construction.
+    """
 
 
 def encode(value: object) -> bytes:
@@ -27,6 +32,7 @@ def encode(value: object) -> bytes:
 
 
 def unpack(data: bytes | bytearray | memoryview) -> Any:
+    """Return the plain dicts, lists and scalars in `data`, or raise CorruptError."""
     try:
         return msgpack.unpackb(data)
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
@@ -34,6 +40,7 @@ def unpack(data: bytes | bytearray | memoryview) -> Any:
 
 
 def convert(plain: object, kind: type[T]) -> T:
+    """Return what `unpack` gave as a `kind`, or raise CorruptError if it does not fit."""
     try:
         return msgspec.convert(plain, kind, builtin_types=(bytes,))
     except (TypeError, MemoryError):
@@ -43,4 +50,5 @@ def convert(plain: object, kind: type[T]) -> T:
 
 
 def decode(data: bytes | bytearray | memoryview, kind: type[T]) -> T:
+    """Return the `kind` that `data` encodes, or raise CorruptError."""
     return convert(unpack(data), kind)

@@ -1,4 +1,4 @@
-"""A value at rest: magic, format version, length, msgpack and a checksum."""
+"""The framing of a stored value: magic, format version, length, msgpack and a checksum."""
 
 import struct
 from typing import TypeVar
@@ -16,13 +16,17 @@ CHECKSUM_BYTES = 8
 
 
 def wrap(magic: bytes, value: object) -> bytes:
+    """Return `value` in an envelope. The four bytes of `magic` say what kind of file it is."""
     body = codec.encode(value)
     head = PREFIX.pack(magic, FORMAT, len(body)) + body
     return head + xxhash.xxh3_64_digest(head)
 
 
 def size(magic: bytes, data: bytes) -> int:
-    """The length of the envelope that `data` begins with."""
+    """Return the length of the envelope that `data` begins with, going by its prefix alone.
+
+    Raises CorruptError if the prefix is cut short or has another magic.
+    """
     if len(data) < PREFIX.size or not data.startswith(magic):
         raise CorruptError("it does not begin as expected")
     length: int = PREFIX.unpack_from(data)[2]
@@ -30,6 +34,11 @@ def size(magic: bytes, data: bytes) -> int:
 
 
 def unwrap(magic: bytes, data: bytes, kind: type[T]) -> T:
+    """Return the value in the envelope that `data` begins with. Bytes after it are ignored.
+
+    Raises CorruptError for damage, and UnsupportedError for another format. The checksum is tested
+    first, so that a damaged version number does not pass for the work of a later release.
+    """
     end = size(magic, data) - CHECKSUM_BYTES
     if xxhash.xxh3_64_digest(data[:end]) != data[end : end + CHECKSUM_BYTES]:
         raise CorruptError("it fails its checksum")

@@ -1,4 +1,4 @@
-"""Splits, and how what was stored before one reads after it.
+"""Splits of clusters, and how what was stored before one reads after it.
 
 m·B = m_a·B_a + m_b·B_b, so parity that holds a piece also holds its two halves. A split therefore
 rewrites no data shard and nothing at a neighbor: their old manifests are read through a `Lineage`.
@@ -17,9 +17,10 @@ from p2pstore.runtime.signals import Signal
 
 
 class Division(Value):
-    """`cluster` had the code `whole`. It kept `kept`, and the new `sibling` took the rest.
+    """The record of a split of `cluster` into a half that keeps its id, and a new `sibling`.
 
-    Each code is (k, r, delta). `indicators` are the whole's.
+    The code was `whole`, of which `cluster` kept `kept` and the sibling took the rest. Each code
+    is (k, r, delta), and `indicators` are the whole's. A `side` is the id of either half.
     """
 
     cluster: Id
@@ -36,6 +37,7 @@ class Division(Value):
 
     @property
     def before(self) -> Parameters:
+        """The code of the cluster before it split."""
         return Parameters(*self.whole, self.indicators)
 
     @property
@@ -46,29 +48,34 @@ class Division(Value):
         return self.sibling if side == self.cluster else self.cluster
 
     def half(self, side: str) -> Parameters:
+        """Return the code of one half."""
         return self.before.halves(*self.kept)[side != self.cluster]
 
     def members(self, side: str) -> list[int]:
-        """What each of this half's members was numbered before."""
+        """Return, for each of this half's members in order, its number before the split."""
         (k, r, _), (kept_k, kept_r, _) = self.whole, self.kept
         if side == self.cluster:
             return [*range(kept_k), *range(k, k + kept_r)]
         return [*range(kept_k, k), *range(k + kept_r, k + r)]
 
     def side_of(self, member: int) -> str:
+        """Return the half that a member went to, given its number before the split."""
         return self.cluster if member in self.members(self.cluster) else self.sibling
 
     def share(self, columns: bytes, side: str) -> bytes:
-        """The columns of a neighbor's cross parity that this half goes on holding."""
+        """Return those `columns` of a neighbor's cross parity that this half goes on holding."""
         return columns[: self.kept[2]] if side == self.cluster else columns[self.kept[2] :]
 
     def columns_for(self, side: str) -> bytes:
-        """The columns of the other half's cross parity for this one."""
+        """Return the columns of the cross parity that this half holds of the other's pieces."""
         half = self.half(side)
         return half.parity_columns[: half.delta]
 
     def part(self, piece: Piece, side: str) -> Piece | None:
-        """This half's blocks of a piece. The sibling has none of a very short one."""
+        """Return this half's blocks of a piece, as a piece whose id every peer derives alike.
+
+        Returns None for the sibling of a piece so short that it ends within the kept blocks.
+        """
         boundary = self.kept[0] * piece.width
         if side == self.cluster:
             rows, size = piece.rows[: self.kept[0]], min(piece.size, boundary)
@@ -82,19 +89,21 @@ class Division(Value):
 
 
 class Lineage:
-    """The splits that this peer knows of."""
+    """The splits that this peer knows of, in memory. None is ever forgotten."""
 
     def __init__(self) -> None:
         self.learnt: Signal[[Division]] = Signal()
+        """Emitted once for each split, when it is first heard of."""
         self._splits: dict[str, dict[bytes, Division]] = {}
         self._births: dict[str, Division] = {}
 
     @property
     def divisions(self) -> list[Division]:
-        """Each comes after those that led to it."""
+        """Every known split, each after those that led to it."""
         return sorted(self._births.values(), key=lambda d: (-d.whole[0], d.sibling))
 
     def learn(self, divisions: Iterable[Division]) -> None:
+        """Add these splits. One whose sibling is known already is ignored."""
         for division in divisions:
             if division.sibling not in self._births:
                 self._births[division.sibling] = division
@@ -102,7 +111,7 @@ class Lineage:
                 self.learnt.emit(division)
 
     def ancestry(self, cluster: str) -> tuple[Division, ...]:
-        """The splits that gave a cluster its present shape, in order."""
+        """Return the splits that gave a cluster its present shape, oldest first."""
         own = sorted(self._splits.get(cluster, {}).values(), key=lambda d: -d.whole[0])
         if not (birth := self._births.get(cluster)):
             return tuple(own)
@@ -110,12 +119,12 @@ class Lineage:
         return (*earlier, birth, *own)
 
     def family(self, cluster: str) -> list[str]:
-        """The cluster, and every one that has come of it."""
+        """Return the cluster, and every one that has been split from it, directly or not."""
         children = self._splits.get(cluster, {}).values()
         return [cluster, *(member for d in children for member in self.family(d.sibling))]
 
     def pieces_now(self, piece: Piece) -> list[Piece]:
-        """The pieces that hold this one's bytes now, in order."""
+        """Return the pieces that hold this one's bytes now, in order: itself, unless it split."""
         division = self._splits.get(piece.cluster, {}).get(piece.rows)
         if division is None:
             return [piece]
@@ -123,7 +132,10 @@ class Lineage:
         return [part for half in halves if half for part in self.pieces_now(half)]
 
     def update(self, manifest: Manifest) -> Manifest:
-        """The same parity, with each fold named by the pieces that it is made of now."""
+        """Return the manifest with each fold named by the pieces that it is made of now.
+
+        It describes the same parity. If no folded cluster has split, it is the same object.
+        """
         if not any(fold.piece.cluster in self._splits for fold in manifest.folds):
             return manifest
         folds = tuple(

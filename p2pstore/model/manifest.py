@@ -8,10 +8,11 @@ import msgspec
 from p2pstore.model.codec import Bytes16, Count, Id, Indicators, Value
 
 DELETING, URGENT = 2, 3
+"""The urgencies of a delete, and of a write that may use a disk's whole reserve."""
 
 
 class Label(Value):
-    """Whose bytes a piece is: `part` of the `parts` of one of `owner`'s segments.
+    """Says whose bytes a piece holds: it is number `part` of the `parts` of `owner`'s `segment`.
 
     `note` belongs to the owner. Clusters carry it without reading it.
     `urgency` is how many thirds of a disk's reserve the piece may use, here and at neighbors.
@@ -26,7 +27,7 @@ class Label(Value):
 
 
 class Origin(Value):
-    """The piece as it was written, before its cluster split."""
+    """Identifies the whole piece, as it was written, from which a split cut a smaller one."""
 
     id: Bytes16
     cluster: Id
@@ -35,9 +36,10 @@ class Origin(Value):
 
 
 class Piece(Value):
-    """`size` bytes in one row of one cluster, cut into one block of `width` for each of `rows`.
+    """Describes one cluster's `size` bytes in one row, which never change.
 
-    With an `origin`, it is some of that piece's blocks, and `digest` is that piece's.
+    They are cut into one block of `width` for each indicator in `rows`, and `digest` is their
+    hash. With an `origin`, the piece is some of that piece's blocks, and `digest` is that piece's.
     """
 
     id: Bytes16
@@ -56,6 +58,7 @@ class Piece(Value):
 
     @property
     def whole(self) -> "Piece":
+        """The piece as it was written: this one, unless a split made it of another."""
         if not (was := self.origin):
             return self
         return Piece(
@@ -64,7 +67,10 @@ class Piece(Value):
 
 
 class Fold(Value):
-    """The cross parity `piece`·Y(piece.rows; columns), folded in through U's rows `slots`."""
+    """Records that another cluster's piece is folded into this cluster's parity.
+
+    What was added is the cross parity `piece`·Y(piece.rows; columns), through U's rows `slots`.
+    """
 
     piece: Piece
     columns: Indicators
@@ -76,9 +82,10 @@ class Fold(Value):
 
 
 class Manifest(Value):
-    """A cluster's part of one row: k data members, then a parity member for each of `columns`.
+    """Says what a cluster's shards of one row contain: its own `piece`, if any, and the `folds`.
 
-    `dropped` is the id of the piece that the row held last, whose data shards may be deleted.
+    The cluster has `k` data members, and then a parity member for each of `columns`. `dropped` is
+    the id of the piece that the row held last, whose data shards may be deleted.
     """
 
     k: Count
@@ -89,19 +96,24 @@ class Manifest(Value):
 
     @property
     def pieces(self) -> list[Piece]:
+        """Every piece that the parity holds: the cluster's own, and then the folded ones."""
         return [*([self.piece] if self.piece else []), *(fold.piece for fold in self.folds)]
 
     @property
     def width(self) -> int:
-        """The length of each parity shard."""
+        """The length of each parity shard, which is the width of the widest piece."""
         return max((piece.width for piece in self.pieces), default=0)
 
     def names(self, piece: Piece) -> bool:
+        """Return whether the parity holds `piece`, as the cluster's own or as a fold."""
         return any(other.id == piece.id for other in self.pieces)
 
 
 def overlaps(pieces: Iterable[Piece], span: range) -> Iterator[tuple[Piece, int, int]]:
-    """Of pieces laid end to end, each that has part of `span`, with its offset and length in it."""
+    """Yield each piece that has part of `span`, with that part's offset in it and its length.
+
+    `span` is a range of bytes in the pieces laid end to end.
+    """
     start = 0
     for piece in pieces:
         first, stop = max(span.start, start), min(span.stop, start + piece.size)

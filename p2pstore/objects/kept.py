@@ -28,7 +28,11 @@ from p2pstore.wire.messages.cluster import Dead, ListDead
 
 
 class KeptNamespace:
-    """Its segments are numbered within `epoch`, which no earlier keeper or start has used."""
+    """A namespace that this peer keeps: its reader, its writer and its background workers.
+
+    Building one begins the tenure and registers the workers, and `dismiss` ends both. Its segments
+    are numbered within `epoch`, which no earlier keeper or start has used.
+    """
 
     def __init__(
         self,
@@ -132,7 +136,7 @@ class KeptNamespace:
         return self.catch_up.is_caught_up and self.namespace.indexer.complete
 
     def dismiss(self) -> None:
-        """Stop keeping it. Writes that are queued still end, and then its workers do."""
+        """Stop keeping the namespace. Queued writes still finish, and then the workers stop."""
         self.namespace.tenure.end()
         self.namespace.leases.released.disconnect(self.wake)
         self.packer.closed = True
@@ -146,17 +150,22 @@ class KeptNamespace:
             self.hosts.worker.wake()
 
     def look_again(self) -> None:
-        """List the segments anew: clusters may hold more than the catalog has, or depart."""
+        """Have the labels collected anew: a cluster may have found more pieces, or be departing."""
         self.reclaimer.look_again()
         self.evacuator.worker.wake()
 
     def review(self) -> None:
-        """Ask again which pieces are lost or misplaced."""
+        """Have the workers check again which pieces are lost or misplaced."""
         self.reclaimer.worker.wake()
         self.evacuator.worker.wake()
 
     async def dead(self, request: ListDead) -> Dead:
-        """Return a page of the dead segments, for a cluster that holds pieces of this namespace."""
+        """Return a page of the dead segments, for a cluster that holds pieces of this namespace.
+
+        With `request.declare`, first write a note for the numbers of failed writes. Raises a
+        NotYetError while this cluster owes folds, as the notes that declare the deaths may be among
+        them.
+        """
         numbering = self._numbering
         await self.catch_up.refresh()
         if numbering.unsure:
@@ -174,12 +183,14 @@ class KeptNamespace:
         return loss
 
     async def give_up(self, loss: Loss) -> None:
+        """Give up what `assess` found, for good. The loss must have no doubts."""
         try:
             await self._surrender.give_up(loss)
         finally:
             self.look_again()
 
     async def _serve(self) -> None:
+        """Run the packer until the namespace is dismissed, drain it, and stop the workers."""
         async with tasks.background() as nursery:
             nursery.start_soon(self.packer.run)
             await self._dismissed.wait()
@@ -189,7 +200,11 @@ class KeptNamespace:
 
 
 class KeptNamespaces(dict[str, KeptNamespace]):
-    """By owner. It exists before the cluster, whose questions it answers as `api.Keepers`."""
+    """The namespaces that this peer keeps, by owner.
+
+    It answers the cluster's questions, as `cluster.api.Keepers`. It is apart from `Store` because
+    it must exist before the cluster, which `Store` needs.
+    """
 
     def keeps(self, owner: str) -> bool:
         return owner in self

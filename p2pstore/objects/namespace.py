@@ -15,7 +15,11 @@ from p2pstore.runtime.seam import Runtime
 
 
 class Namespace:
-    """It outlasts any change of keeper, so that an heir goes on with the catalog that it had."""
+    """One owner's catalog, with the parts that fill it and read segments through it.
+
+    It outlasts any change of keeper, so that an heir goes on with the catalog that it had as a
+    reader.
+    """
 
     def __init__(
         self,

@@ -25,7 +25,9 @@ from p2pstore.wire.transport.server import Routes
 
 
 class Store:
-    """Opens each namespace when it is first needed, and follows the departures.
+    """Opens each namespace when it is first needed, and keeps those that fall to this peer.
+
+    When a departure changes a namespace's keeper, it takes the namespace over or dismisses it.
 
     `open_catalog` returns the database for an owner's id. `reach_epoch` durably raises the peer's
     epoch to at least a number, and returns it.
@@ -79,7 +81,11 @@ class Store:
             await self.keep(owner)
 
     async def keep(self, owner: str) -> KeptNamespace:
-        """Return a namespace of which this peer is the keeper, or raise a MovedError."""
+        """Return a namespace of which this peer is the keeper, or raise a MovedError.
+
+        The first call raises the peer's epoch to that of every departure along the line of heirs,
+        so that new segments are numbered above those of earlier keepers.
+        """
         if owner not in self.kept:
             async with self._opening:
                 floor = max((d.epoch for d in self._departures.along(owner)), default=0)
@@ -103,7 +109,11 @@ class Store:
         return self.kept[owner]
 
     def foreign(self, owner: str) -> ObjectReader:
-        """Return a reader that works from other peers' labels, since the keeper does not answer."""
+        """Return a reader for a namespace whose keeper does not answer.
+
+        It works from the labels that other peers hold, and warns that the last writes may be
+        missing.
+        """
         namespace, keeper = self.namespace(owner), self._departures.keeper(owner)
         name, indexer = self._directory.name(keeper), namespace.indexer
         return ObjectReader(

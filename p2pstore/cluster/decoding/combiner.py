@@ -23,6 +23,8 @@ _READING_BYTES = 32 * 1024 * 1024
 
 
 class Combiner:
+    """Runs the steps of this peer's plans, and answers the `Combine` requests of other peers."""
+
     def __init__(self, runtime: Runtime, shape: Shape, rows: Rows, links: Links) -> None:
         self._runtime = runtime
         self._shape = shape
@@ -34,7 +36,11 @@ class Combiner:
         routes.add(Combine, self._on_combine)
 
     async def run(self, request: Combine) -> list[Buffer]:
-        """The step's blocks, all of one length. They stop where only padding would follow."""
+        """Return the blocks of a step, worked out here or by the cluster that the step names.
+
+        They are all of one length, which is less than was asked for if only padding would follow.
+        Raises a ChangedError if a shard is missing, bad, or not of the version that was surveyed.
+        """
         step = request.step
         if step.cluster == self._shape.id:
             return await self._combine(request, coding.multiply_apart)
@@ -44,6 +50,7 @@ class Combiner:
     async def _combine(
         self, request: Combine, multiply: Callable[[bytes, int, list[Buffer]], T]
     ) -> T:
+        """Work out a step of this cluster: `multiply` its shards and its children's blocks."""
         step = request.step
         assert step.cluster == self._shape.id
         replies = await tasks.gather(
@@ -57,6 +64,7 @@ class Combiner:
             return await self._runtime.compute(sum(map(len, inputs)), work)
 
     async def _ask(self, request: Combine) -> Buffer:
+        """Have another cluster work out its step, and return the blocks end to end."""
         step = request.step
         versions = {s.cluster: request.versions[s.cluster] for s in step.walk() if s.shards}
         _, reply = await self._links.exchange(
@@ -82,7 +90,10 @@ class Combiner:
 
 
 def _check(request: Combine, cluster: str) -> None:
-    """A tree within these limits ends, and needs bounded memory."""
+    """Raise an InvalidError unless a peer's plan is for `cluster`, well formed, and small enough.
+
+    A tree within these limits ends, and needs bounded memory.
+    """
     level, count = [request.step], 0
     for _ in range(MAX_DEPTH):
         count += len(level)

@@ -28,7 +28,11 @@ _DECODING_AT_ONCE = 4
 
 
 def windows(piece: Piece, offset: int, length: int) -> list[Window]:
-    """Windows whose blocks, end to end, cover the range and as little else as is simple."""
+    """Return one or two windows whose blocks, laid end to end, cover a range of a piece.
+
+    A range that is shorter than a block, or lies within one, is covered exactly. Any other takes
+    whole blocks, and the whole piece takes them all, so that its digest can be checked.
+    """
     first, start = divmod(offset, piece.width)
     last, end = divmod(offset + length - 1, piece.width)
     if first == last:
@@ -41,6 +45,8 @@ def windows(piece: Piece, offset: int, length: int) -> list[Window]:
 
 
 class Reader:
+    """Implements `api.PieceReader`. A piece whose cluster has split is read as its halves."""
+
     def __init__(
         self,
         runtime: Runtime,
@@ -62,11 +68,10 @@ class Reader:
         self._decoding = trio.Semaphore(_DECODING_AT_ONCE)
 
     async def read(self, piece: Piece, offset: int, length: int) -> Buffer:
-        """The right bytes, or an UnrecoverableError that names what is missing."""
+        """Return a range of a piece as one buffer, or raise as `read_parts` does."""
         return buffers.join(await self.read_parts(piece, offset, length))
 
     async def read_parts(self, piece: Piece, offset: int, length: int) -> list[Buffer]:
-        """`read`, with the bytes left in the buffers that they were read into."""
         assert offset >= 0
         assert 0 < length <= piece.size - offset
         try:
@@ -81,7 +86,6 @@ class Reader:
         return parts
 
     async def explain(self, piece: Piece, offset: int, length: int) -> list[Plan]:
-        """The plans that `read` would follow now."""
         try:
             return [
                 (await self._plan(part, window))[0]
@@ -102,6 +106,7 @@ class Reader:
         return parts
 
     async def _read_directly(self, piece: Piece, window: Window) -> list[Buffer] | None:
+        """Return a window from this cluster's data shards, or None if it has to be decoded."""
         if piece.cluster != self._mesh.directory.me or not all(
             map(self._roster.get, window.blocks)
         ):
@@ -116,7 +121,18 @@ class Reader:
         return blocks if await self._runtime.compute(buffers.size(blocks), check) else None
 
     async def _decode(self, piece: Piece, window: Window) -> list[Buffer]:
-        """Plan and run, again if a peer fails or the row changes meanwhile."""
+        """Return a window by making a plan and running it, as often as that takes.
+
+        In a *flat* plan this peer calls every helper itself. Once a plan is flat, so are the rest.
+
+        | The attempt | Then |
+        |---|---|
+        | Finds no plan | The error of `RowSurvey.failure` |
+        | Finds that the row has changed | Another plan |
+        | Cannot reach a peer | A flat plan |
+        | Gives bytes that fail the digest | A flat plan, or a CorruptError if this one was |
+        | Was the last that is allowed | A HiddenError, since nothing shows the piece to be lost |
+        """
         flat = False
         for attempt in range(_ATTEMPTS):
             async with self._decoding:
@@ -144,6 +160,7 @@ class Reader:
     async def _plan(
         self, piece: Piece, window: Window, *, flat: bool = False
     ) -> tuple[Plan, RowSurvey]:
+        """Return a plan for a window and the survey behind it, or raise why there is none."""
         # A survey is no snapshot, so its "no" counts only when the next survey sees the same.
         previous = None
         for _ in range(_ATTEMPTS):
@@ -156,6 +173,7 @@ class Reader:
         raise survey.failure()
 
     async def survey(self, cluster: str, row: int) -> RowReport:
+        """Return the report of any cluster, this one included, on one of its rows."""
         if cluster == self._mesh.directory.me:
             return await self._reports.survey(Survey(row))
         return await self._mesh.links.call(cluster, Survey(row))
@@ -163,6 +181,7 @@ class Reader:
     async def _run(
         self, piece: Piece, window: Window, plan: Plan, survey: RowSurvey
     ) -> list[Buffer]:
+        """Run a plan and return the window's blocks, in slices if a step would be too large."""
         count = len(window.blocks)
         widest = max(max(step.inputs, step.width) for step in plan.root.walk())
         stride = MAX_STEP_BYTES // widest
@@ -182,7 +201,11 @@ class Reader:
 
 
 def _matches(piece: Piece, window: Window, data: list[Buffer]) -> bool:
-    """Only a whole piece can be checked here. Any part of one was read from checked shards."""
+    """Return whether `data` matches the piece's digest, or cannot be compared with it.
+
+    The digest covers only a whole piece as it was written. A part of one, or a half after a split,
+    relies on the checksums of the shards that it was read from.
+    """
     whole = len(window.blocks) == len(piece.rows) and window.length == piece.width
     return (
         not whole

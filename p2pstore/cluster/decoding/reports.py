@@ -14,6 +14,8 @@ _PAGE_PIECES = 256
 
 
 class Reports:
+    """Answers `Survey` and `ListPieces`, for other peers and for this one."""
+
     def __init__(
         self,
         mesh: Mesh,
@@ -38,6 +40,11 @@ class Reports:
         routes.add(ListPieces, lambda request, _: self.list_pieces(request))
 
     async def survey(self, request: Survey) -> RowReport:
+        """Load a row from the members, and return its manifest and which shards are good.
+
+        The report is `sound` if enough members answered to show every fold, and the row's newest
+        parity is not hidden. Only then does a piece that the manifest lacks prove anything.
+        """
         async with self._rows.open(request.row) as state:
             seen = self._shape.sees_every_fold(state.holdings.keys() - self._roster.filling)
             sound = seen and not self._index.is_behind(state)
@@ -58,6 +65,11 @@ class Reports:
             )
 
     async def list_pieces(self, request: ListPieces) -> Sighted:
+        """Return a page of one owner's pieces, stored or folded here, and how far it is complete.
+
+        The page is empty if the request's `version` is still current. The request's departures are
+        stored first, so that an evicted peer can fold nothing in after the list is made.
+        """
         for departure in request.departures:
             self._directory.learn(departure)
             await self._directory.save_departures()

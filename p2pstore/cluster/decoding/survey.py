@@ -29,7 +29,7 @@ _BULKY_BYTES = 64 * 1024
 
 
 class _HiddenUnfinishedError(UnfinishedError, HiddenError):
-    pass
+    """The piece's write never finished, and something that might decode it is out of sight."""
 
 
 # By whether anything is out of sight, and whether the piece is shown to be unfinished.
@@ -42,12 +42,12 @@ _FAILURES: dict[tuple[bool, bool], type[UnrecoverableError]] = {
 
 
 class DividedError(ChangedError):
-    """The piece's cluster has split, so it is read as its halves."""
+    """The piece's cluster has split, so the piece must be read as its halves."""
 
 
 @dataclass(frozen=True)
 class Window:
-    """The same `length` bytes of each of some blocks of a piece."""
+    """What one plan decodes: `length` bytes from `offset` in each of some blocks of a piece."""
 
     blocks: range
     offset: int
@@ -55,6 +55,12 @@ class Window:
 
 
 class RowSurvey:
+    """One attempt to find a plan for a piece. It asks each cluster at most once, through `ask`.
+
+    It starts at the piece's cluster, and goes on to the neighbors of each cluster whose piece is
+    needed and does not decode alone, up to MAX_CLUSTERS in all.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -75,9 +81,15 @@ class RowSurvey:
 
     @property
     def versions(self) -> dict[str, Version]:
+        """The version of its shards that each cluster reported, for which a plan is made."""
         return {name: version_of(r.generation, r.manifest) for name, r in self.reports.items()}
 
     async def plan(self, window: Window, *, flat: bool = False) -> Plan | None:
+        """Return a plan for the window, or None once nobody who could help is left to ask.
+
+        In a `flat` plan this peer calls every helper itself. Raises a DividedError on learning that
+        the piece's cluster has split.
+        """
         plan, frontier = await self._try_plan(window, flat)
         async with tasks.background() as nursery:
             while frontier and not plan:
@@ -86,7 +98,7 @@ class RowSurvey:
         return plan
 
     async def _try_plan(self, window: Window, flat: bool) -> tuple[Plan | None, list[str]]:
-        """A plan from the reports so far, and the clusters that could add to them."""
+        """Return a plan from the reports so far, or None, and the clusters to ask next."""
         me, lineage = self._directory.me, self._directory.lineage
         if lineage.pieces_now(self._piece) != [self._piece]:
             raise DividedError(f"{self._directory.name(self._piece.cluster)} has split")
@@ -116,7 +128,10 @@ class RowSurvey:
         return Delays.of(measured | {self._directory.me: self._timing.delays})
 
     async def _widen(self, frontier: list[str], nursery: trio.Nursery) -> None:
-        """Ask them all. Where links are slow, go on at the first answer, which may be enough."""
+        """Ask every cluster in `frontier`, and take in their reports or failures.
+
+        Where any link is slow, return at the first answer, which may be enough for a plan.
+        """
         for name in frontier:
             if name not in self._answers:
                 self._answers[name] = None
@@ -132,7 +147,18 @@ class RowSurvey:
                 self._failures[name] = answer
 
     def failure(self) -> UnrecoverableError:
-        """Why there is no plan, naming what is missing."""
+        """Return the error that says why there is no plan, and names what is missing.
+
+        Something is *hidden* if a peer whose departure is not final gave no report, or a report may
+        have left out members. The piece is *unfinished* if `_never_sent_to` finds a helper.
+
+        | Hidden | Unfinished | Error | Meaning |
+        |---|---|---|---|
+        | No | No | UnrecoverableError | The piece is lost |
+        | Yes | No | HiddenError | It may be decoded later |
+        | No | Yes | UnfinishedError | It is gone, but was never fully protected |
+        | Yes | Yes | Both of those | It may turn up, but was never fully protected |
+        """
         piece, name = self._piece, self._directory.name
         causes = [
             f"{name(peer)} is unreachable" if isinstance(error, UnreachableError) else str(error)
@@ -164,14 +190,22 @@ class RowSurvey:
         return error
 
     def _neighbors(self, cluster: str) -> list[str]:
-        """News of a split may have outrun the records of those that it concerns."""
+        """Return the clusters that may hold folds of `cluster`'s pieces, allowing for splits.
+
+        News of a split may have outrun the records of those that it concerns, so the neighbors of
+        its other halves count too, and so does each half of a neighbor.
+        """
         directory, lineage = self._directory, self._directory.lineage
         kin = dict.fromkeys((cluster, *(s for d in lineage.ancestry(cluster) for s in d.sides)))
         linked = (other for member in kin for other in directory.linked(member))
         return list({half: None for other in linked for half in lineage.family(other)})
 
     def _never_sent_to(self, helpers: list[str]) -> list[str]:
-        """The helpers that vouch for the piece's cluster and lack it, if nothing is hidden."""
+        """Return the helpers that vouch for the piece's cluster and yet lack the piece.
+
+        Each shows that the write never finished. None counts if the piece's own cluster has or may
+        be hiding the piece, or if any helper gave no report or may be hiding it.
+        """
         piece, holder = self._piece, self.reports.get(self._piece.cluster)
         if holder and (holder.manifest.names(piece) or not (holder.sound or holder.absent == 0)):
             return []
@@ -197,7 +231,10 @@ class RowSurvey:
 
 
 def _may_hide_members(report: RowReport) -> bool:
-    """The first release does not say whether a member that lacks its shard is there."""
+    """Return whether a member that did not answer may hold more than the report shows.
+
+    The first release does not say how many were absent, so any shard that it lacks may be hidden.
+    """
     if report.absent is not None:
         return bool(report.absent)
     manifest = report.manifest

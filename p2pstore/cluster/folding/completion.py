@@ -12,7 +12,7 @@ from p2pstore.runtime.signals import Signal
 
 
 class Completion:
-    """Implements `api.Vouching`."""
+    """Implements `api.Vouching`, and clears the `filling` marker of members that are rebuilt."""
 
     def __init__(
         self,
@@ -46,7 +46,11 @@ class Completion:
         ]
 
     def can_confirm(self) -> bool:
-        """Whether a neighbor that is owed nothing may be told that it has everything."""
+        """Return whether a neighbor that is owed nothing may be told that it has everything.
+
+        This cluster must know all its own pieces, and have no lost one that would then pass for an
+        unfinished write.
+        """
         return self._knowledge.is_accounted(self._witnessed) and not self.undecided()
 
     def confirm_soon(self) -> None:
@@ -59,9 +63,11 @@ class Completion:
         self.confirm_soon()
 
     async def advance(self) -> None:
-        """Store what repairs and audits have made true.
+        """Store what repairs and audits have made true, and emit `advanced` if there was any.
 
-        A new member is marked as whole once no row lacks it, and no neighbor knows of another row.
+        A witness clears `unaccounted`. A new member is marked as filled once no row lacks its
+        shard, every neighbor has been audited, and no recall is under way. Before that, a neighbor
+        might still know of a row that it lacks.
         """
         if accounted := self._witnessed and self._agreements.ledger.unaccounted:
             await self._knowledge.account()
@@ -80,5 +86,6 @@ class Completion:
         return self._senders.all_audited and any(sender.witnessed for sender in self._senders)
 
     def _is_filled(self, member: int) -> bool:
+        """Return whether a member is there, no scan is due, and only lost rows lack its shard."""
         lacked = any(member in missing for missing in self._index.damage())
         return self._scanner.state is not Scan.DUE and member in self._roster.present and not lacked

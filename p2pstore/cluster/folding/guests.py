@@ -14,7 +14,10 @@ from p2pstore.wire.transport.server import Incoming, Routes
 
 
 class Guests:
-    """Implements `api.Guests`. The folds of an evicted neighbor count too: nobody unfolds them."""
+    """Implements `api.Guests`, and answers `Bury`.
+
+    The folds of an evicted neighbor count as guests too, since nobody will unfold them.
+    """
 
     def __init__(
         self,

@@ -14,6 +14,12 @@ MAX_DISPLACED = 4096
 
 
 class Hazards:
+    """Lists the rows that new pieces must avoid, and the pieces that should be moved.
+
+    In a spoiled row, the neighbors' parity cannot help a piece. In a stray's row, the neighbor that
+    holds the stray cannot fold another piece of this cluster.
+    """
+
     def __init__(
         self, index: RowIndex, burials: Burials, spoiled: SpoiledRows, senders: Senders
     ) -> None:
@@ -35,7 +41,10 @@ class Hazards:
         return found
 
     def displaced(self) -> list[Piece]:
-        """Return the pieces to write anew: those in spoiled rows, or in a live stray's row."""
+        """Return the pieces to write anew: those in spoiled rows, or in a live stray's row.
+
+        Those in spoiled rows are left out if there are more than MAX_DISPLACED.
+        """
         live = (piece for piece in self._senders.strays if not self._burials.is_dead(piece.label))
         claimed = merge_spans((piece.row, piece.row + 1) for piece in live)
         spoiled = self.pieces_in(self._spoiled.by_others)

@@ -1,7 +1,8 @@
-"""Decides when the dead piece of an evicted cluster may be refolded away.
+"""Decides when a dead piece that cannot be subtracted may be refolded away.
 
-Nobody can unfold it, so it stays decodable only while nearly all its neighbors still hold it. A
-neighbor whose parity also holds a piece of another lost site needs it, to decode that one.
+That is the piece of an evicted cluster, an orphan, or an own piece whose shards are hidden. It
+stays decodable only while nearly all its cluster's neighbors still hold it. A neighbor whose parity
+also holds a piece of another lost site needs it, to decode that one.
 """
 
 from collections.abc import Awaitable, Callable
@@ -17,7 +18,18 @@ from p2pstore.wire.messages.cluster import RowReport
 async def check_unneeded(
     piece: Piece, directory: Directory, survey: Callable[[str, int], Awaitable[RowReport]]
 ) -> None:
-    """Raise unless each live piece that shares any parity with this one decodes by itself."""
+    """Raise unless each live piece that shares any parity with this one decodes by itself.
+
+    It surveys the row here, at every peer that is linked to the piece's cluster, and at the cluster
+    of each such live piece.
+
+    | Finding | Result |
+    |---|---|
+    | A survey fails | Its error |
+    | A possible holder's report is not sound, and may have left out members | RefusedError |
+    | A live piece's cluster is gone, or needs help to decode it | RefusedError |
+    | Each other piece is retiring, or its cluster decodes it alone | It returns |
+    """
     reports: dict[str, RowReport] = {}
 
     async def ask(clusters: set[str]) -> None:

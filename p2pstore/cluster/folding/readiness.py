@@ -1,16 +1,18 @@
 """What a cluster may do and say now, as one value. It is worked out afresh, so is never stale.
 
-`Scan` says how fresh the index is, and `Sight` how much the scanned members can show:
+`Scan` says how fresh the index is, and `Sight` how much the scanned members can show. Members that
+are filling do not count as scanned.
 
-| Sight | When | Reached by | Allows |
-|---|---|---|---|
-| BLIND | Too few old members were scanned | A start | Reads |
-| REBUILDING | And members are filling, and all neighbors were audited | The last audit | Writes |
-| PIECES | Enough were scanned to show every own piece | A scan, or a filled member | Writes |
-| EVERYTHING | And every fold, after every split | Likewise | "It holds none" |
+| Sight | When | Allows |
+|---|---|---|
+| BLIND | Too few members were scanned to show every own piece, as at a start | Reads |
+| REBUILDING | Likewise, but some are filling, and every neighbor was audited | Writes too |
+| PIECES | Enough were scanned to show every own piece | Listing its own pieces too |
+| EVERYTHING | And every fold, and the index allows for every split | "It holds none of X's" too |
 
-Sight falls when members are replaced. Whether its lists are whole across its history is a further
-question, which `rows.knowledge` answers.
+Sight rises with a scan, the last audit or a member that is filled, and falls when members are
+replaced. Whether the lists are whole across the cluster's history is a further question, which
+`rows.knowledge` answers.
 """
 
 from enum import IntEnum
@@ -25,6 +27,8 @@ from p2pstore.disks.roster import Roster
 
 
 class Sight(IntEnum):
+    """How much of what the members hold is in the index. The module's table has the levels."""
+
     BLIND = 0
     REBUILDING = 1
     PIECES = 2
@@ -32,11 +36,14 @@ class Sight(IntEnum):
 
 
 class Readiness(NamedTuple):
+    """How fresh the index is, and how much it shows, at one moment."""
+
     scan: Scan
     sight: Sight
 
     @property
     def knows_free_rows(self) -> bool:
+        """Whether a row that the index has as free may be given to a new piece."""
         return self.sight >= Sight.REBUILDING
 
     @property

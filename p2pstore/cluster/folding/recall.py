@@ -12,6 +12,11 @@ from p2pstore.wire.messages.mesh import Agreement
 
 
 class Recall:
+    """Runs the worker that sends `Recheck` to every active neighbor, which then audits at once.
+
+    Without it, a neighbor would notice the loss only at its next periodic pass.
+    """
+
     def __init__(self, mesh: Mesh, workers: Workers) -> None:
         self.answered: Signal[[]] = Signal()
         """Every neighbor that can be reached has made a pass over what it owes here."""
@@ -20,6 +25,7 @@ class Recall:
         self._wanted = False
 
     def request(self) -> None:
+        """Have every neighbor asked, in the background."""
         self._wanted = True
         self.worker.wake()
 

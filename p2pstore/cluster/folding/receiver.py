@@ -22,6 +22,12 @@ _FOLDING_BYTES = 32 * 1024 * 1024
 
 
 class FoldReceiver:
+    """Answers `SetFold` and `ListFolds`.
+
+    A fold is checked against the agreement on arrival, again once its row is locked, and again
+    before the answer, since the agreement may change or the sender be evicted during any wait.
+    """
+
     def __init__(
         self,
         shape: Shape,
@@ -45,7 +51,7 @@ class FoldReceiver:
         self._knowledge = knowledge
         self._folding = tasks.Budget(_FOLDING_BYTES)
         self.arriving: Counter[str] = Counter()
-        """For each neighbor, the requests that are being carried out."""
+        """For each neighbor, how many of its folds and unfolds are being carried out now."""
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(SetFold, self._on_set_fold)
@@ -69,10 +75,15 @@ class FoldReceiver:
         )
 
     def _check_life(self, sender: str, life: int) -> None:
+        """Raise a FencedError if a later start of the sender than `life` has been heard of."""
         if not self._mesh.directory.is_latest(sender, life):
             raise FencedError(f"{self._mesh.directory.name(sender)} has been started elsewhere")
 
     async def _learn(self, divisions: tuple[Division, ...], sender: str) -> None:
+        """Learn the sender's splits, and ask for a review if there is still no agreement with it.
+
+        A new half inherits its agreement, which entering `deciding` brings about.
+        """
         self._lineage.learn(divisions)
         if divisions and not self._agreements.get(sender):
             async with self._agreements.deciding():
@@ -81,6 +92,11 @@ class FoldReceiver:
             self._mesh.disputed.emit(sender)
 
     def _check(self, request: SetFold, sender: str) -> None:
+        """Raise unless the sender may make this request now.
+
+        The error is a FencedError if it was evicted or started elsewhere, and a RefusedError if no
+        agreement covers the fold. A closing agreement covers only unfolds.
+        """
         piece, agreement = request.piece, self._agreements.get(sender)
         if self._mesh.directory.departures.is_final(sender):
             raise FencedError(f"{self._mesh.directory.name(sender)} was evicted")
@@ -108,6 +124,17 @@ class FoldReceiver:
         return receipt
 
     async def _set_fold(self, request: SetFold, incoming: Incoming) -> Receipt:
+        """Carry out a fold or an unfold, by the first line that fits.
+
+        | The request | Outcome |
+        |---|---|
+        | Has a stale ticket, or its agreement changed as it waited | Not done; a new ticket |
+        | Folds into a row that has another piece of the sender's | RowTakenError |
+        | Folds, has a payload, or unfolds what is not there | `Editor.set_fold` |
+        | Unfolds with no payload | The row is refolded without the piece |
+
+        The second line does not apply to a sender of the first release, which names no `life`.
+        """
         piece, parameters = request.piece, self._shape.parameters
         if piece.width * parameters.n > MAX_PAYLOAD_BYTES:
             raise InvalidError(f"blocks of {piece.width} bytes are too wide for {self._shape.name}")

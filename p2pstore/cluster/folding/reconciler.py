@@ -79,7 +79,11 @@ class Reconciler:
                     sender.worker.wake()
 
     async def deliver(self, piece: Piece, content: Buffer) -> tuple[Unprotected, ...]:
-        """Fold a new piece at every neighbor, and return those that failed. They stay owed."""
+        """Fold a new piece at every neighbor, and return those that failed. They stay owed.
+
+        The caller has claimed the piece's row. A FencedError is raised instead, after gossip with
+        that neighbor to learn why, since this peer should not be writing at all.
+        """
         assert piece.row in self._senders.delivering
         missed: dict[str, Unprotected] = {}
 
@@ -146,6 +150,7 @@ class Reconciler:
         await self._retirer.worker.complete_pass()
 
     async def _on_recheck(self, _request: Recheck, incoming: Incoming) -> Done:
+        """Answer a neighbor that has lost folds, after a pass that tries to send them again."""
         if sender := self._senders.by_peer.get(incoming.sender):
             await sender.worker.complete_pass()
         return Done()

@@ -1,12 +1,15 @@
 """Takes dead pieces out of every parity that holds them, and then off the disks.
 
-| The piece is | It can be read | Steps |
+| The piece is | Reading it | Steps |
 |---|---|---|
-| This cluster's | Yes | Each neighbor subtracts it. Then it is dropped |
-| This cluster's | No | Each neighbor refolds its row without it. Then this cluster does |
-| A gone or unlinked cluster's | Either | The row is refolded, once no lost site needs it |
+| This cluster's | Succeeds | Each neighbor subtracts it. Then it is dropped |
+| This cluster's | Shows it lost | Each neighbor refolds without it. Then it is dropped |
+| This cluster's | Shows it hidden | Likewise, but only once no other piece needs it |
+| An evicted neighbor's, or an orphan | Is not tried | The row is refolded, once no other needs it |
 
-If the row is spoiled and that fails, the piece is put off until the loss is given up.
+If a step cannot decode or write a row that has a lost piece, the dead piece is put off. It then
+does not count as owed, and is tried again after a minute or at `resume`. Any other failure fails
+the pass, which is repeated after the worker's back-off.
 """
 
 from functools import partial
@@ -38,7 +41,10 @@ _POSTPONE_SECONDS = 60.0
 
 
 class Retirer:
-    """`memory` bounds the pieces that it and the senders hold at once."""
+    """Runs the worker that removes the pieces which the index marks as retiring.
+
+    `memory` bounds the pieces that it and the senders hold at once.
+    """
 
     def __init__(
         self,
@@ -90,7 +96,7 @@ class Retirer:
         return [cluster for cluster in self._index.clusters() if cluster not in covered]
 
     def count(self) -> int:
-        """Count the dead pieces that are left, but for those that are put off."""
+        """Count the dead pieces that are left and not put off. It reads an entry for each."""
         return self._index.retiring_count() - sum(map(self._index.knows, self._postponed))
 
     def retire(self, owner: str, segments: range) -> None:
@@ -105,6 +111,7 @@ class Retirer:
         self.worker.wake()
 
     async def _retire_all(self) -> None:
+        """Make one pass: mark the orphans, send the folds that are owed, and remove dead pieces."""
         undecided = await tasks.gather(self._disown, self.orphaned)
         if self._index.retiring(0, 1):
             self._editor.check_quorum(self._roster.present)
@@ -115,10 +122,18 @@ class Retirer:
             raise problem
 
     async def _disown(self, cluster: str) -> P2PStoreError | None:
-        """Mark an orphaned cluster's folds as dead, or return why that has to wait.
+        """Mark an orphaned cluster's folds as dead, or return the error that says why not yet.
 
-        Nobody will unfold them, but that is certain only once it too says that there is no
-        agreement, or is gone and its data has been moved.
+        Nobody will unfold them, but this peer's ledger alone does not prove that: it may be the one
+        that was rolled back.
+
+        | The cluster | Its folds |
+        |---|---|
+        | Does not answer, or answers with an error | Wait |
+        | Says that there is an agreement | Stay, and the agreement is reviewed |
+        | Says that there is none | Are marked, unless one was made meanwhile |
+        | Is gone, and its data has yet to be moved | Wait |
+        | Is gone, and its data has been moved | Are marked |
         """
         directory = self._mesh.directory
         if not directory.departures.is_final(cluster):
@@ -136,6 +151,7 @@ class Retirer:
         return None
 
     async def _try_to_retire(self, piece: Piece) -> None:
+        """Remove one dead piece, unless it is put off, as the module's table says."""
         if self._postponed.get(piece.id, 0.0) > trio.current_time():
             return
         self._postponed.pop(piece.id, None)
@@ -150,6 +166,7 @@ class Retirer:
             self._postponed[piece.id] = trio.current_time() + _POSTPONE_SECONDS
 
     async def _refold_without(self, piece: Piece) -> None:
+        """Take another cluster's dead piece out of this cluster's parity, unless it is needed."""
         await check_unneeded(piece, self._mesh.directory, self._reader.survey)
         await self._repairer.refold(piece.row, without=piece.id)
         if self._mesh.agreements.get(piece.cluster) and piece.cluster not in self.gone:
@@ -157,7 +174,7 @@ class Retirer:
             self._recall.request()
 
     async def _retire_own(self, piece: Piece) -> None:
-        """Unfold it at every neighbor, and only then drop it.
+        """Unfold one of the cluster's pieces at every neighbor, and only then drop it.
 
         While any parity holds it, neighbors need it to decode each other's data.
         """

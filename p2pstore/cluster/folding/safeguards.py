@@ -9,7 +9,10 @@ from p2pstore.mesh.agreements.seeker import Seeker
 
 
 class Safeguards:
-    """Answers the senders, and the mesh's `Reviewer`. In doubt, each answer keeps protection."""
+    """Implements the senders' `Permission`, and answers the mesh's `Reviewer`.
+
+    In doubt, each answer is the one that keeps protection.
+    """
 
     def __init__(
         self,
@@ -28,18 +31,18 @@ class Safeguards:
         self._completion = completion
 
     def may_hold(self, peer: str) -> bool:
-        """Whether any piece of `peer` is folded here, is arriving, or could be out of sight."""
+        """Return whether any piece of `peer` is folded here, is arriving, or could be unseen."""
         if self._index.row_limit(peer) or self._receiver.arriving[peer]:
             return True
         return not self._gauge.readiness().knows_everything
 
     def has_released(self, peer: str) -> bool:
-        """Whether `peer` has unfolded every piece of this cluster, or never folded any."""
+        """Return whether `peer` has unfolded every piece of this cluster, or is sent none."""
         sender = self._senders.by_peer.get(peer)
         return not sender or sender.released
 
     def can_spare_help(self) -> bool:
-        """Whether a neighbor that is leaving may now unfold this cluster's pieces.
+        """Return whether a neighbor under a closing agreement may unfold the pieces now.
 
         It may once every row decodes alone, the search for other neighbors is over, and those have
         folded everything. One whose folds are failing is not waited for, since that may never end.
@@ -48,5 +51,4 @@ class Safeguards:
         return self._seeker.worker.idle and not sending and self._gauge.margin() >= 0
 
     def can_confirm(self) -> bool:
-        """Whether a neighbor that is owed nothing may be told that it has everything."""
         return self._completion.can_confirm()

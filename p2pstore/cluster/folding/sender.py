@@ -35,16 +35,19 @@ _TICKET_ATTEMPTS = 5
 class Permission(Protocol):
     """What a sender must ask before it takes protection away, or says that it is complete."""
 
-    def can_spare_help(self) -> bool: ...
+    def can_spare_help(self) -> bool:
+        """Return whether a neighbor under a closing agreement may unfold the pieces now."""
 
-    def can_confirm(self) -> bool: ...
+    def can_confirm(self) -> bool:
+        """Return whether a neighbor that is owed nothing may be told that it has everything."""
 
 
 class FoldSender:
     """Sends one neighbor what it is owed under one agreement, or takes all back if that is closing.
 
-    Nothing is logged for later: after either side restarts, an audit finds what is missing. Rows
-    that are in `delivering` are left to the writes that hold them.
+    Its worker makes a pass when woken and once a minute. Nothing is logged for later: after either
+    side restarts, an audit finds what is missing. Rows that are in `delivering` are left to the
+    writes that hold them. `memory` bounds the pieces that background work holds at once.
     """
 
     def __init__(
@@ -61,15 +64,17 @@ class FoldSender:
         agreement: Agreement,
     ) -> None:
         self.audit_ended: Signal[[]] = Signal()
+        """The neighbor has listed what it holds."""
         self.caught_up: Signal[[]] = Signal()
+        """A pass under an open agreement has ended without a failure."""
         self.peer = agreement.peer
         self.agreement = agreement
         self.released = False
         """Whether a closing agreement's last piece has been unfolded."""
         self.unreleased = index.piece_count() if agreement.closing else 0
-        """About how many pieces are left until then."""
+        """About how many pieces the neighbor has yet to unfold, under a closing agreement."""
         self.strays: list[Piece] = []
-        """What the neighbor holds of this cluster's, though this cluster has no such piece."""
+        """The pieces of this cluster that the neighbor holds, and this cluster does not know."""
         self._policy = policy
         self._permission = permission
         self._runtime = runtime
@@ -84,14 +89,17 @@ class FoldSender:
         self.awaited = False
         """Whether the neighbor waits to be told that it has been sent everything."""
         self.audited = False
+        """Whether the neighbor has listed what it holds, since this sender was made."""
         self.witnessed = False
         """Whether the neighbor vouched for its list at an audit, so that no piece is unknown."""
         self.token: bytes | None = None
-        """The neighbor's at the last audit, for as long as nothing here calls that in question."""
+        """The neighbor's token at the last audit, or None if another audit is needed."""
         self.postponed = False
         """Whether a stray was left in a spoiled row, for a later audit to find."""
         self._sound = False
+        """Whether the neighbor could see all its folds at the last audit."""
         self._doubts = 0
+        """How often `audit_again` was called. An audit during which it rises does not count."""
         self._sending: tasks.Locks[int] = tasks.Locks()
         self._divisions = mesh.agreements.terms.divisions
         self._life = mesh.directory.own.life
@@ -112,10 +120,11 @@ class FoldSender:
         return self._mesh.directory.name(self.peer)
 
     def is_current(self, token: bytes) -> bool:
-        """Whether the last audit still holds, for a neighbor whose ticket now has this token."""
+        """Return whether the last audit still holds, if the neighbor's token is now `token`."""
         return token == self.token
 
     def audit_again(self) -> None:
+        """Discard the last audit, and any that is under way, and start a pass."""
         self.token, self._doubts, self.postponed = None, self._doubts + 1, False
         self.worker.wake()
 
@@ -130,6 +139,7 @@ class FoldSender:
         self.worker.stop()
 
     async def fold(self, piece: Piece, content: Buffer) -> None:
+        """Have the neighbor fold a piece, and record that it has. Do nothing unless it is owed."""
         async with self._sending[piece.row]:
             # A piece that has begun to retire is no longer owed, and must not be folded again.
             if self._is_owed(piece):
@@ -137,11 +147,20 @@ class FoldSender:
                 self._index.owed.settle(self.peer, [(piece.row, piece.id)])
 
     async def unfold(self, piece: Piece, content: Buffer | None) -> None:
-        """Without `content`, a neighbor that holds the piece has to refold the row."""
+        """Have the neighbor take a piece out of its parity, if it holds it.
+
+        Without `content` there is nothing to subtract, so the neighbor has to refold the row.
+        """
         async with self._sending[piece.row]:
             await self._send(piece, content, folded=False)
 
     async def _send(self, piece: Piece, content: Buffer | None, *, folded: bool) -> None:
+        """Send a `SetFold`, again with each newer ticket, until the neighbor has carried it out.
+
+        Raises the neighbor's error, or a RefusedError if this sender is dismissed or no ticket is
+        accepted. If the row is taken by an unknown piece, an audit is started to find that stray.
+        Any other refusal has the agreement reviewed.
+        """
         assert self._sending[piece.row].locked(), "one request at a time for each row"
         if not self._ticket.token:
             await self._list(0, 0)
@@ -171,6 +190,7 @@ class FoldSender:
         raise RefusedError(f"{self.name} keeps refusing its own tickets")
 
     def _keep(self, ticket: Ticket) -> None:
+        """Keep the newer ticket. If its token has changed, start a pass, which audits."""
         if ticket.token != self._ticket.token or ticket.count > self._ticket.count:
             if self._ticket.token not in (b"", ticket.token):
                 self.worker.wake()
@@ -180,7 +200,10 @@ class FoldSender:
         return self._index.owed.in_row(self.peer, piece.row) == piece.id
 
     async def _list(self, first_row: int, rows: int, complete: bytes = b"") -> Held:
-        """`complete` is the token of the audit whose findings have all been sent."""
+        """Return what the neighbor holds in `rows` rows. With 0 rows, only its ticket and state.
+
+        `complete` tells it that all has been sent which the audit under that token found missing.
+        """
         request = ListFolds(first_row, rows, self._divisions, bool(complete), complete, self._life)
         held = await self._mesh.links.call(self.peer, request)
         self._keep(held.ticket)
@@ -188,7 +211,20 @@ class FoldSender:
         return held
 
     async def _audit(self) -> None:
-        """Ask what the neighbor holds, whenever either side has restarted or lost something."""
+        """Compare what the neighbor holds with the index, unless the last audit still holds.
+
+        That ends when the neighbor's token changes, when it comes to see all its folds, and at
+        `audit_again`. An audit lists every row, and surveys each that has an unknown piece.
+
+        | The neighbor holds it | The index has it | The piece is |
+        |---|---|---|
+        | Yes | Yes | Not owed |
+        | No | Yes | Owed, unless it is retiring or the agreement is closing |
+        | Yes | No | Adopted if `StrayPolicy` allows, and otherwise a stray |
+
+        An unknown piece that the survey no longer shows is ignored. If that survey is not sound,
+        the audit fails with a NotYetError.
+        """
         doubts, opening = self._doubts, await self._list(0, 0)
         token, sound, strays = opening.ticket.token, opening.sound, []
         if token == self.token and (self._sound or not sound):
@@ -216,6 +252,11 @@ class FoldSender:
         self.audit_ended.emit()
 
     async def _catch_up(self) -> None:
+        """Make a pass under an open agreement: audit, settle the strays, and send what is owed.
+
+        A stray that fails does not hold up the folds. If nothing is left, and `Permission` allows,
+        tell the neighbor that it has everything.
+        """
         await self._audit()
         failure = None
         try:
@@ -238,7 +279,16 @@ class FoldSender:
         return sorted((piece for piece in self.strays if piece.row >= first_row), key=_row_of)
 
     async def _settle_stray(self, piece: Piece) -> None:
-        """Take it up if its row has become free, or else unfold it if it is dead."""
+        """Take a stray off the list, if it can be adopted or unfolded now.
+
+        | The stray | Outcome |
+        |---|---|
+        | Is in the index by now, or can be adopted | It is no stray, and is not owed here |
+        | Is live, and its row is taken | It stays on the list |
+        | Is dead, and the neighbor refolds without it | It is gone |
+        | Is dead, and a lost piece in its row prevents that | It is `postponed` to a later audit |
+        | Is dead, and that fails otherwise, or while closing | The error is raised |
+        """
         if self._index.knows(piece.id) or await self._policy.adopt(piece):
             self._index.owed.settle(self.peer, [(piece.row, piece.id)])
         elif self._policy.is_dead(piece):
@@ -253,7 +303,11 @@ class FoldSender:
         self.strays.remove(piece)
 
     async def _release_all(self) -> None:
-        """Unfold every piece: also those that are not listed, of which a fold may be staged."""
+        """Make a pass under a closing agreement: have the neighbor unfold every piece.
+
+        That includes those which it does not list, since a fold of one may be staged there. Raises
+        a NotYetError while its parity is still needed, or it holds a live stray.
+        """
         await self._audit()
         if self.released and not (await self._list(0, 0)).row_limit:
             return
@@ -268,6 +322,10 @@ class FoldSender:
         self.released = not self.strays
 
     async def _release(self, piece: Piece) -> None:
+        """Unfold one piece under a closing agreement, with its content if the neighbor holds it.
+
+        A live piece that cannot be read raises, since that parity may be all that can decode it.
+        """
         if self._is_to_be_taken_back(piece):
             raise NotYetError(f"{self.name} has yet to take back its spread pieces")
         held = (piece.row, piece.id) in (await self._list(piece.row, 1)).pieces
@@ -282,7 +340,10 @@ class FoldSender:
             self.unreleased = max(0, self.unreleased - 1)
 
     def _is_to_be_taken_back(self, piece: Piece) -> bool:
-        """A piece that the neighbor has spread here keeps its protection until it is moved."""
+        """Return whether the neighbor has spread this piece here, and is going to move it away.
+
+        Such a piece keeps its protection until it has been moved.
+        """
         directory = self._mesh.directory
         record = directory.record(self.peer)
         return (
@@ -292,6 +353,7 @@ class FoldSender:
         )
 
     async def _resend(self, piece: Piece) -> None:
+        """Read an owed piece back and fold it. A failure counts only if the piece is still owed."""
         if piece.row in self._delivering:
             return
         try:

@@ -12,7 +12,10 @@ from p2pstore.runtime import tasks
 
 
 class Senders:
-    """The `Reconciler` decides which there are. Everything else only reads them."""
+    """Holds the present senders, and answers questions about them all.
+
+    Only the `Reconciler` adds and removes senders. Iterating takes a copy, so a loop may `await`.
+    """
 
     def __init__(self, index: RowIndex) -> None:
         self.by_peer: dict[str, FoldSender] = {}
@@ -31,12 +34,15 @@ class Senders:
 
     @property
     def is_behind(self) -> bool:
-        """Whether any neighbor lacks a fold, other than those of writes in progress."""
+        """Whether any neighbor lacks a fold, other than those of writes in progress.
+
+        It is also true while the index has yet to be told who the neighbors are.
+        """
         return not self._enlisted or any(sender.is_behind for sender in self)
 
     @property
     def strays(self) -> list[Piece]:
-        """What any neighbor holds of this cluster's, though this cluster has no such piece."""
+        """The strays at every neighbor. A piece that several hold is listed once for each."""
         return [piece for sender in self for piece in sender.strays]
 
     def changed(self) -> None:
@@ -45,7 +51,10 @@ class Senders:
         self.try_to_enlist()
 
     def enlist(self) -> None:
-        """Have the index owe every piece to exactly the neighbors that are to fold it."""
+        """Have the index owe every piece to exactly the neighbors that are to fold it.
+
+        It does nothing unless they have changed. Each new one costs an entry for each piece.
+        """
         if not self._enlisted:
             self._index.owed.set_neighbors([s.peer for s in self if not s.agreement.closing])
             self._enlisted = True
@@ -64,14 +73,14 @@ class Senders:
                 sender.worker.wake()
 
     async def reach(self, senders: list[FoldSender]) -> None:
-        """Complete a pass of each in turn. Raises at the first neighbor that does not answer."""
+        """Complete a pass of each in turn. Raise an UnreachableError if one finds a peer silent."""
         for sender in senders:
             await sender.worker.complete_pass()
             if sender.worker.unreachable:
                 raise UnreachableError(sender.worker.problem)
 
     async def with_each(self, work: Callable[[FoldSender], Awaitable[None]]) -> None:
-        """Do `work` with all at once, and then with any that were added meanwhile.
+        """Do `work` with all senders at once, and then with any that were added meanwhile.
 
         A neighbor may turn out to have split, and its new half must not be left out.
         """

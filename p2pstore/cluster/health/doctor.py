@@ -1,7 +1,8 @@
-"""Judges how well one cluster's pieces are protected now. It asks, and takes nothing on trust.
+"""Judges how well one cluster's pieces are protected now, by asking every peer that matters.
 
 A piece survives its site if each helper has folded it, and can take everything else out of that
-parity. So every cluster within two links has a say.
+parity. That needs the pieces of the helper's other neighbors, so every cluster within two links is
+asked.
 """
 
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ from p2pstore.wire.transport.server import Incoming, Routes
 
 
 class Doctor:
-    """Implements `api.Doctor`."""
+    """Implements `api.Doctor`, and answers `GetHealth` and `Appraise`."""
 
     def __init__(
         self,
@@ -50,7 +51,7 @@ class Doctor:
         routes.add(Appraise, self._on_appraise)
 
     async def examine(self) -> Healths:
-        """The health of this peer, of its helpers, and of those that share their parity."""
+        """Ask each peer for its health, and then have any whose audits are stale audit again."""
         me, helpers = self._directory.me, self._helpers()
         asked = list(dict.fromkeys((me, *helpers, *(p for h in helpers for p in self._sharing(h)))))
         health = dict(zip(asked, await tasks.gather(self._ask, asked, 32), strict=True))
@@ -92,7 +93,6 @@ class Doctor:
         return Protection(own.margin, protection.margin_with_help(lent, own.margin, helpers))
 
     def problems(self, health: Healths) -> list[str]:
-        """Every way in which this cluster's pieces are less protected than was agreed."""
         problems = [*self._vitals.problems(), *self._helpers_problems(health)]
         if short := self._mesh.seeker.shortfall:
             problems.append(
@@ -105,6 +105,7 @@ class Doctor:
         return problems
 
     def _helpers_problems(self, health: Healths) -> Iterator[str]:
+        """Yield what is wrong at the other peers in `health`, in words for an operator."""
         name, me, helpers = self._directory.name, self._directory.me, self._helpers()
         for peer, answer in health.items():
             if peer == me:
@@ -127,13 +128,20 @@ class Doctor:
         return [agreement.peer for agreement in self._mesh.agreements.active]
 
     def _sharing(self, holder: str) -> list[str]:
-        """The others whose pieces may be in `holder`'s parity. Only its own word counts."""
+        """Return the other peers whose pieces may be in `holder`'s parity, except departed ones.
+
+        It goes by `holder`'s record alone, whether or not those peers confirm the agreement.
+        """
         directory, record = self._directory, self._directory.record(holder)
         linked = (agreement.peer for agreement in record.agreements) if record else ()
         return [p for p in linked if p != directory.me and not directory.departures.is_final(p)]
 
     def _unaudited(self, health: Healths) -> Iterator[tuple[str, str]]:
-        """Each peer that cannot account for what a holder has of its pieces, with that holder."""
+        """Yield each peer that cannot account for what a holder has of its pieces, and the holder.
+
+        The holders are this cluster and its helpers. Their parity may then contain a piece that
+        nobody can supply.
+        """
         for holder in (self._directory.me, *self._helpers()):
             for peer in self._sharing(holder):
                 theirs, held = health.get(peer), health.get(holder)
@@ -144,6 +152,7 @@ class Doctor:
                     yield peer, holder
 
     def _lacks_folds(self, peer: str, health: Healths) -> bool:
+        """Return whether `peer` is owed a fold, awaits this cluster, or needs another audit."""
         sender, answer = self._senders.by_peer.get(peer), health.get(peer)
         if not sender or sender.agreement.closing:
             return False
@@ -164,7 +173,10 @@ class Doctor:
 
 
 def _shares_level(directory: Directory, holder: str, other: str, cycle: Cycle | None) -> bool:
-    """Whether `holder` folds `other`'s pieces at its level in `cycle`, or else at the first."""
+    """Return whether `holder` folds `other`'s pieces at the level that it has in `cycle`.
+
+    With no cycle, that is the first level.
+    """
     theirs = directory.agreement(holder, other)
     levels = (each and each.level(holder) for each in (cycle, theirs and theirs.cycle))
     return len(set(levels)) == 1

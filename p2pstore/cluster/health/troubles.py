@@ -13,6 +13,8 @@ _PAGE_SEGMENTS = 4096
 
 
 class Troubles:
+    """Answers `ListTroubled` and `ListOwed`."""
+
     def __init__(
         self, index: RowIndex, fence: Fence, gauge: Gauge, senders: Senders, hazards: Hazards
     ) -> None:
@@ -27,6 +29,10 @@ class Troubles:
         routes.add(ListTroubled, lambda request, _: self.list(request))
 
     async def list(self, request: ListTroubled) -> Troubled:
+        """Return an owner's segments that are lost or displaced here, and the unknown `ids`.
+
+        It reads an entry for each lost row, displaced piece, owed fold and id.
+        """
         index, displaced = self._index, self._hazards.displaced()
         # A stray will be taken up again, unless a live piece has its row.
         blocked = {piece.row for piece in displaced}
@@ -43,6 +49,10 @@ class Troubles:
         )
 
     async def _on_list_owed(self, request: ListOwed, _: Incoming) -> OwedSegments:
+        """Return an owner's segments with a piece here that is lost, or is owed to a neighbor.
+
+        If the cluster cannot be sure of its own pieces, the answer stands for every segment.
+        """
         if self._gauge.margin() < 0 or self._gauge.readiness().sight < Sight.PIECES:
             return OwedSegments((0,), more=True)  # Any piece may be one that only neighbors have.
         lost = self._index.lost.segments().get(request.owner, [])

@@ -23,6 +23,8 @@ _POLL_SECONDS = 0.05
 
 
 class Vitals:
+    """Collects the state of this cluster's members, repairs and parity."""
+
     def __init__(
         self,
         directory: Directory,
@@ -51,7 +53,12 @@ class Vitals:
         return self._scanner.state is Scan.DONE
 
     async def health(self, *, audit: bool = False) -> Health:
-        """Look at the members, and with `audit` at the neighbors, for up to a second each."""
+        """Return this cluster's health, after a look at its members.
+
+        With `audit`, first make a pass at each neighbor too. Each look is cut off after a second,
+        so that a hung disk or peer cannot hold up the answer. It reads an entry for each row and
+        own piece, to add up their sizes.
+        """
         with trio.move_on_after(_LOOK_SECONDS):
             await self._roster.refresh()
             while self._scanner.state is Scan.DUE:
@@ -74,7 +81,7 @@ class Vitals:
         )
 
     def problems(self) -> Iterator[str]:
-        """Yield what is wrong at this cluster itself."""
+        """Yield what is wrong at this cluster itself. It reads an entry for each damaged row."""
         for member in self._roster.status():
             if self._roster.condition(member.index) != "ok":
                 yield f"member {member.index} ({member.path}): {member.state}"

@@ -6,8 +6,8 @@ The queue is the index's list of what each row lacks, so it outlives a restart.
 |---|---|
 | Succeeds | Off the queue, and no longer lost |
 | Finds that the row has changed meanwhile | Tried in another pass, at once |
-| Cannot decode its own piece, though all answered | Set aside as lost, and tried now and then |
-| Cannot decode a fold, though all answered, in a spoiled row | Likewise |
+| Cannot decode its own piece, with nothing hidden | Set aside as lost, and tried now and then |
+| Cannot decode a fold, with nothing hidden, in a row that another has spoiled | Likewise |
 | Fails in any other way | Tried again after the worker's back-off |
 """
 
@@ -37,11 +37,15 @@ _LOST_ROWS_A_PASS = 32
 
 
 class Completing(Protocol):
+    """What the healer calls at the end of each pass. `folding.completion` implements it."""
+
     async def advance(self) -> None:
         """Store what a pass of repairs has made true. The pass is not over until it has."""
 
 
 class Healer:
+    """Runs the worker that repairs rows, when it is woken and once a minute."""
+
     def __init__(
         self,
         roster: Roster,
@@ -70,7 +74,10 @@ class Healer:
 
     @property
     def owed(self) -> int:
-        """How many rows lack a shard on a member which is there. It reads an entry for each."""
+        """How many rows lack a shard on a member that is there. It reads an entry for each.
+
+        Lost rows do not count.
+        """
         return sum(map(self._index.count_lacking, self._repairable()))
 
     def retry_lost(self) -> None:
@@ -86,6 +93,7 @@ class Healer:
         return sorted(kinds, key=lambda missing: -len(absent | {*missing}))
 
     async def _repair_all(self) -> None:
+        """Make one pass, and raise its first failure only once its results are announced."""
         before = self._repairer.mended
         await self._try_lost_rows()
         failure = await self._sweep_every_kind()
@@ -123,6 +131,7 @@ class Healer:
         return Sweep(page, int, self._repair, at_once=_ROWS_AT_ONCE, patience=_PATIENCE, halt_on=())
 
     async def _repair(self, row: int) -> None:
+        """Repair one row, and deal with the outcome as the module's table says."""
         lost = self._index.lost
         try:
             await self._repairer.repair(row, self._roster.present)
@@ -140,7 +149,10 @@ class Healer:
             lost.discard(row)
 
     async def _try_lost_rows(self) -> None:
-        """Try a few lost rows, and more for as long as any of them comes back."""
+        """Try the next page of lost rows, and further pages while any row of the last comes back.
+
+        After `retry_lost`, try them all.
+        """
 
         async def attempt(row: int) -> bool:
             with suppress(P2PStoreError):

@@ -28,6 +28,12 @@ class LostPieceError(UnrecoverableError):
 
 
 class Repairer:
+    """Repairs and refolds single rows, and answers the `GetCross` of neighbors that refold.
+
+    It lets go of a row while it waits for other peers, so each step that follows checks that the
+    row is still as it was.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -53,12 +59,27 @@ class Repairer:
         routes.add(GetCross, self._on_get_cross)
 
     async def check(self, row: int) -> int:
-        """Verify every shard, and mend what the cluster can alone. Returns the bytes read."""
+        """Verify every shard of a row, mend what the cluster can alone, and return their size."""
         async with self._rows.open(row) as state:
             await self._rows.tidy(state := await self._mend(state, {}))
             return sum(held.current.size for held in state.holdings.values() if held.current)
 
     async def repair(self, row: int, present: Collection[int]) -> None:
+        """Rebuild the shards that a row lacks on the members that answer.
+
+        It takes these steps in order, each only if shards are still lacking:
+
+        | Step | Also needs | Source | Writes |
+        |---|---|---|---|
+        | Mend | | The row's good shards | The shards that they determine |
+        | Decode | A data shard is missing | The piece, read with help | The shards that follow |
+        | Refold | | The piece, and each cross parity | All parity, as a new generation |
+
+        If the row has lost every shard of its piece, the second step adds the piece again. Raises a
+        LostPieceError or a HiddenError if the piece cannot be decoded, and otherwise as `refold`
+        does. Raises an UnreachableError if a member that is `present` lacks its shard and does not
+        answer, so that the row is tried again.
+        """
         async with self._rows.open(row) as state:
             if self._lacking(state):
                 state = await self._mend(state, {})
@@ -87,9 +108,19 @@ class Repairer:
             raise UnreachableError(f"member {silent[0]} does not answer for row {row}")
 
     async def refold(self, row: int, without: bytes = b"") -> None:
-        """Build the parity anew, from the cluster's own piece and the contributors that remain.
+        """Compute a row's parity anew, from the cluster's piece and each neighbor's cross parity.
 
-        The old parity stays until every contributor has answered, or been decoded.
+        This serves where parity can be neither mended nor subtracted from. The old parity stays
+        until everything has been fetched. Raises a ChangedError if the row has changed by then.
+
+        | Piece | Condition | Outcome |
+        |---|---|---|
+        | Any | Its id is `without` | Left out |
+        | Own | It can be read or decoded | Encoded |
+        | Own | It is lost, and retiring | Dropped |
+        | Own | It is lost and live, or hidden | LostPieceError, or HiddenError |
+        | Folded | No parity is left, and none is hidden | Left out, for its cluster to send again |
+        | Folded | Otherwise | As `_fetch` decides |
         """
         async with self._rows.open(row) as before:
             self._editor.check(before)
@@ -121,6 +152,7 @@ class Repairer:
             await self._editor.rewrite(state, manifest, content, crosses, unfolded)
 
     async def _own(self, piece: Piece) -> Buffer:
+        """Return the whole of the cluster's piece, or raise a HiddenError or a LostPieceError."""
         try:
             return await self._reader.read(piece, 0, piece.size)
         except HiddenError:
@@ -129,10 +161,14 @@ class Repairer:
             raise LostPieceError(str(error)) from error
 
     def _lacking(self, state: RowState) -> list[int]:
+        """Return the members that answered, and lack a good shard that they should have."""
         return [member for member in self._index.missing(state) if member in state.holdings]
 
     async def _mend(self, state: RowState, known: Mapping[int, Buffer]) -> RowState:
-        """Rebuild what follows from the row's good shards, and from any `known` data blocks."""
+        """Rebuild what follows from the good shards and any `known` blocks, and return the state.
+
+        It reads every shard of the row in full, which also finds those that have gone bad.
+        """
         manifest = state.manifest
         if not manifest.pieces:
             return state
@@ -158,6 +194,16 @@ class Repairer:
         return state
 
     async def _fetch(self, fold: Fold) -> Buffer | None:
+        """Return a fold's cross parity for a refold, or None if the fold is to be left out.
+
+        | The piece | Its cluster | Result |
+        |---|---|---|
+        | Is retiring here | Is not asked | Computed from the piece if it decodes, or else None |
+        | Is not | Sends it | That, or an InvalidError if its size is wrong |
+        | Is not | Says that it is `gone` | None |
+        | Is not | Is unreachable | Computed from the decoded piece, or the decoder's error |
+        | Is not | Fails in another way | That error |
+        """
         piece = fold.piece
         if self._index.is_retiring(piece):
             # An evicted peer's. Another lost site may need it, so it stays while it can be had.
@@ -173,6 +219,7 @@ class Repairer:
         return None if reply.gone else cross
 
     async def _cross(self, piece: Piece, columns: bytes) -> Buffer:
+        """Read or decode a piece, and return its cross parity for these columns."""
         async with self._supplying.hold(piece.size):
             content = await self._reader.read(piece, 0, piece.size)
             compute = partial(coding.cross_parity, piece, content, columns)

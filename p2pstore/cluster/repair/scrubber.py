@@ -20,7 +20,10 @@ _NS_PER_DAY = 86_400 * 10**9
 
 
 class Scrubber:
-    """Scrubs every so many `days`, or never if that is 0. The index keeps how far it has come."""
+    """Scrubs the cluster every so many `days`, or never if that is 0.
+
+    The index keeps how far a scrub has come, so a scheduled one goes on after a restart.
+    """
 
     def __init__(
         self,
@@ -41,7 +44,10 @@ class Scrubber:
         workers.add(Worker("scrubbing", Duty.WATCH, self._scrub_if_due, _SCHEDULE_SECONDS))
 
     async def scrub(self, row: int = 0) -> tuple[int, int]:
-        """Scan, and read every shard from this row on. Returns the rows and bytes checked."""
+        """Scan the members, and verify every shard from `row` on.
+
+        Returns how many rows and bytes were checked.
+        """
         await self._scanner.check_members(rescan=True)
         checked = size = 0
         while rows := self._index.rows_from(row, _ROWS_AT_ONCE):
@@ -59,6 +65,7 @@ class Scrubber:
         return 0
 
     async def _scrub_if_due(self) -> None:
+        """Scrub if the period is over. Begin a period if none has, or the clock went back."""
         now, last = self._runtime.wall_clock_ns(), self._index.setting("scrubbed_ns")
         if not 0 < last <= now:
             self._index.set_setting("scrubbed_ns", now)

@@ -1,4 +1,8 @@
-"""The arithmetic of one row: cutting a piece into blocks, cross parities, and parity updates."""
+"""The arithmetic of one row: cutting a piece into blocks, cross parities, and parity updates.
+
+Nothing here does I/O, so callers may run it in a thread. Y(rows; columns) is the Cauchy matrix with
+those indicators. A block that is short counts as padded with zeros.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -13,6 +17,7 @@ from p2pstore.runtime.seam import Buffer
 
 
 def digest(*content: Buffer) -> bytes:
+    """Return the XXH3-128 of these buffers laid end to end, as a `Piece` records it."""
     hasher = xxhash.xxh3_128()
     for part in content:
         hasher.update(part)
@@ -20,7 +25,7 @@ def digest(*content: Buffer) -> bytes:
 
 
 def cut(data: Buffer, count: int, width: int) -> list[memoryview]:
-    """`count` blocks of `width`. Those at the end may be short or empty."""
+    """Return `count` views of `data`, each of `width`. Those at the end may be short or empty."""
     view = memoryview(data)
     return [view[i * width : (i + 1) * width] for i in range(count)]
 
@@ -30,7 +35,11 @@ def blocks_of(piece: Piece, content: Buffer) -> list[memoryview]:
 
 
 def multiply(matrix: bytes, count: int, inputs: Sequence[Buffer], width: int = 0) -> bytearray:
-    """`count` combinations of `inputs`, end to end, as long as `width` or the longest input."""
+    """Return `count` linear combinations of `inputs`, laid end to end.
+
+    `matrix` has a row of coefficients for each. Each is as long as the longest input, or as `width`
+    if that is more.
+    """
     width = max([width, *map(len, inputs)])
     result = bytearray(count * width)
     kernel.multiply(matrix, inputs, cut(result, count, width))
@@ -38,7 +47,10 @@ def multiply(matrix: bytes, count: int, inputs: Sequence[Buffer], width: int = 0
 
 
 def multiply_apart(matrix: bytes, count: int, inputs: Sequence[Buffer]) -> list[Buffer]:
-    """The blocks of `multiply`. One that is simply an input is that input, and costs nothing."""
+    """Return the combinations of `multiply` as separate blocks.
+
+    A block that is simply one of the inputs is that same buffer, which saves a copy.
+    """
     width = max(map(len, inputs), default=0)
     rows = [bytes(row) for row in cut(matrix, count, len(inputs))]
     blocks: dict[bytes, Buffer] = {
@@ -54,12 +66,16 @@ def multiply_apart(matrix: bytes, count: int, inputs: Sequence[Buffer]) -> list[
 
 @lru_cache(maxsize=1024)
 def _matrix(rows: bytes, columns: bytes, *, adding: bool = False) -> bytes:
-    """Y(rows; columns) as the kernel takes it. If `adding`, the old sums are the first inputs."""
+    """Return Y(rows; columns) as the kernel takes it. If `adding`, the old sums are inputs too.
+
+    They come before the blocks.
+    """
     Y = field.cauchy(rows, columns).T
     return (np.hstack([field.identity(len(columns)), Y]) if adding else Y).tobytes()
 
 
 def cross_parity(piece: Piece, content: Buffer, columns: bytes) -> bytearray:
+    """Return the blocks that a piece gives to a neighbor, one for each of `columns`, end to end."""
     return multiply(
         _matrix(piece.rows, columns), len(columns), blocks_of(piece, content), piece.width
     )
@@ -68,10 +84,10 @@ def cross_parity(piece: Piece, content: Buffer, columns: bytes) -> bytearray:
 def add_to_parity(
     parity: Mapping[int, Buffer], manifest: Manifest, rows: bytes, blocks: Sequence[Buffer]
 ) -> dict[int, Buffer] | None:
-    """Each member's parity plus blocks·Y(rows; its column), as long as `manifest` needs.
+    """Return each member's parity plus blocks·Y(rows; its column), as long as `manifest` needs.
 
-    Adding again is subtracting. None if what would be cut off is not zero, which shows that the
-    blocks are not what was once added.
+    Adding again is subtracting. Returns None if the parity gets shorter and what would be cut off
+    is not zero, which shows that the blocks are not what was once added.
     """
     assert len(rows) == len(blocks)
     columns = bytes(manifest.columns[member - manifest.k] for member in parity)
@@ -88,7 +104,7 @@ def add_to_parity(
 def encode(
     manifest: Manifest, members: Sequence[int], content: Buffer, crosses: Mapping[Fold, Buffer]
 ) -> dict[int, Buffer]:
-    """These parity members' shards, from the cluster's own piece and each cross parity."""
+    """Return these parity members' shards, computed anew from the piece and each cross parity."""
     rows = manifest.piece.rows if manifest.piece else b""
     blocks = blocks_of(manifest.piece, content) if manifest.piece else []
     for fold, cross in crosses.items():
@@ -103,7 +119,10 @@ def encode(
 def rebuild(
     manifest: Manifest, shards: Mapping[int, Buffer], wanted: Sequence[int]
 ) -> dict[int, Buffer]:
-    """The shards of the `wanted` members, if the cluster's other `shards` determine them."""
+    """Return the shards of all the `wanted` members, or none if `shards` do not determine them.
+
+    Data shards come back without their padding, as they are stored.
+    """
     view = Unknowns().view("", manifest, tuple(shards))
     weights = field.express(view.equations(tuple(wanted)), view.equations(view.shards))
     if weights is None:
@@ -119,9 +138,10 @@ def rebuild(
 
 
 class Unknowns:
-    """Names the pieces of one row for the planner.
+    """Translates the pieces and manifests of one row into the decoding planner's terms.
 
-    From `offset` onwards, a piece that is no wider than that is all padding, and so is left out.
+    One piece gets the same `Unknown` in every cluster's view. `offset` is where in the blocks the
+    decoding starts. A piece that is no wider than that is all padding there, and so is left out.
     """
 
     def __init__(self, offset: int = 0) -> None:
@@ -135,6 +155,7 @@ class Unknowns:
         return self._named[piece.id]
 
     def view(self, cluster: str, manifest: Manifest, shards: tuple[int, ...]) -> ClusterView:
+        """Return the planner's view of a cluster that has this manifest and these good `shards`."""
         piece = manifest.piece if manifest.piece and manifest.piece.width > self._offset else None
         folds = [
             Contribution(self.of(fold.piece), fold.columns, fold.slots)

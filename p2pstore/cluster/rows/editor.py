@@ -1,7 +1,7 @@
-"""The four changes to a row: add or drop the cluster's piece, and fold or unfold a neighbor's.
+"""The changes to a row: add or drop the cluster's piece, and fold or unfold a neighbor's.
 
-Each is an XOR into the parity, so each first asks the manifest whether it has already happened.
-The caller holds the row open.
+Each is an XOR into the parity, so making it twice would undo it. Each therefore first looks in the
+manifest to see whether it has been made. Parity that cannot be updated is rewritten whole.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -20,18 +20,24 @@ from p2pstore.wire.messages.cluster import Version
 
 
 class DamagedRowError(UnwritableError):
-    """This row cannot be changed as it is, though others can."""
+    """This row cannot be changed as it is, though others can, so a new piece should try another."""
 
 
 class NeedsRefoldError(UnrecoverableError):
-    """What was to be taken out of the parity cannot be had, so it cannot be subtracted."""
+    """A piece cannot be subtracted, for want of its bytes. The row must be refolded without it."""
 
 
 def version_of(generation: int, manifest: Manifest) -> Version:
+    """Return what identifies a row's shards: the parity's generation, and the data's piece id."""
     return Version(generation, manifest.piece.id if manifest.piece else b"")
 
 
 class Editor:
+    """Works out the manifest and shards of each change, and has `Rows` commit them.
+
+    The caller holds the row open. Every change raises as `check` and `Rows.commit` do.
+    """
+
     def __init__(self, runtime: Runtime, shape: Shape, rows: Rows, index: RowIndex) -> None:
         self._runtime = runtime
         self._shape = shape
@@ -39,6 +45,7 @@ class Editor:
         self._index = index
 
     def check_quorum(self, members: Sequence[int]) -> None:
+        """Raise an UnwritableError that names the missing members, unless these are a quorum."""
         shape = self._shape
         if len(members) < shape.quorum:
             missing = ", ".join(str(i) for i in range(shape.n) if i not in members)
@@ -48,7 +55,11 @@ class Editor:
             )
 
     async def add(self, state: RowState, piece: Piece, content: Buffer) -> RowState:
-        """Write a new piece, or one whose shards were all lost."""
+        """Write a new piece, or one whose shards were all lost, and return the row's new state.
+
+        Raises a DamagedRowError if the row has a piece, is kept for another that is out of sight,
+        or would have too few sound shards.
+        """
         self.check(state)
         if state.manifest.piece or not (
             self._index.is_free(state.row) or self._index.knows(piece.id)
@@ -66,7 +77,17 @@ class Editor:
         )
 
     async def drop(self, state: RowState, piece: Piece, content: Buffer | None) -> None:
-        """`content` is None if the piece cannot be decoded any more."""
+        """Take the cluster's own piece out of its row, and free the row. It may be repeated.
+
+        Every neighbor must have unfolded the piece. `content` is None if it cannot be decoded.
+
+        | The manifest names | `content` | The row is |
+        |---|---|---|
+        | Nothing, or only the piece | Either | Emptied, by a floor |
+        | The piece, and folds | Given | Rewritten with the piece subtracted |
+        | The piece, and folds | None | Left as it is, with a NeedsRefoldError |
+        | Only other pieces | Either | Left as it is, and the index forgets the piece |
+        """
         assert piece.row == state.row
         self.check(state)
 
@@ -87,6 +108,12 @@ class Editor:
         await self._rows.tidy(state)
 
     async def set_fold(self, state: RowState, fold: Fold, cross: Buffer, *, folded: bool) -> None:
+        """Fold a neighbor's cross parity into the row, or unfold it. It may be repeated.
+
+        If the row is already as `folded` asks, `cross` is not used. Otherwise one of the wrong
+        length raises an UnrecoverableError. Raises a CorruptError if the row holds the piece under
+        other indicators, or is found not to contain what is to be unfolded.
+        """
         assert fold.piece.row == state.row
         self.check(state)
         held = next((f for f in state.manifest.folds if f.piece.id == fold.piece.id), None)
@@ -123,7 +150,11 @@ class Editor:
         crosses: Mapping[Fold, Buffer],
         unfolded: Collection[bytes],
     ) -> None:
-        """Replace the parity with a fresh encoding of the piece's `content` and these folds."""
+        """Replace the parity with a fresh encoding of the piece's `content` and of `crosses`.
+
+        The data shards are written too if the row shows no piece now. `unfolded` are the ids of the
+        pieces that are left out on purpose. Such a rewrite may use all of the reserve.
+        """
         assert manifest.folds == tuple(crosses), "the manifest names exactly what is encoded"
         self.check(state)
         members = self._parity_members(state)
@@ -137,6 +168,10 @@ class Editor:
         await self._rows.tidy(state)
 
     def check(self, state: RowState) -> None:
+        """Raise an UnwritableError unless a quorum is in sight, with the row's newest parity.
+
+        If only the parity is hidden, the error is a DamagedRowError.
+        """
         self.check_quorum(list(state.holdings))
         if self._index.is_behind(state):
             raise DamagedRowError(
@@ -156,7 +191,7 @@ class Editor:
         rows: bytes,
         blocks: Sequence[Buffer],
     ) -> tuple[Manifest, dict[int, Buffer]]:
-        """The manifest after `change`, and its parity: the old plus blocks·Y(rows; columns)."""
+        """Return the manifest after `change`, and the old parity plus blocks·Y(rows; columns)."""
         old, parity = await self._parity(state)
         manifest = change(old)
         if manifest == old:  # The fold to take out was lost with the parity.
@@ -168,7 +203,18 @@ class Editor:
         return manifest, updated
 
     async def _parity(self, state: RowState) -> tuple[Manifest, dict[int, Buffer]]:
-        """Verified parity for as many members as possible, with the manifest that it matches."""
+        """Return verified parity for as many members as possible, with the manifest it matches.
+
+        | The old parity | Then |
+        |---|---|
+        | The row has no piece and no fold | It is empty on every parity member in sight |
+        | Every shard in sight reads well | It is used as it is |
+        | Some are missing or bad | They are rebuilt, if the other shards determine them |
+        | Every parity member answers, and none has a shard | Likewise, but without the folds |
+
+        Raises a DamagedRowError if that leaves less than a parity quorum, or leaves out a shard
+        that was thought to be good.
+        """
         manifest, members = state.manifest, self._parity_members(state)
         if not manifest.pieces:
             return manifest, dict.fromkeys(members, b"")

@@ -15,6 +15,12 @@ _REMEMBERED = 16384
 
 
 class Fence:
+    """Gives out tickets, and admits only the requests whose ticket is recent enough.
+
+    It remembers the latest request for up to `remembered` pairs of a neighbor and a row. Any other
+    pair is held to the last one forgotten, which may cost a sender a retry but is never unsafe.
+    """
+
     def __init__(self, random_bytes: Callable[[int], bytes], remembered: int = _REMEMBERED) -> None:
         self._random_bytes = random_bytes
         self._remembered = remembered
@@ -25,6 +31,7 @@ class Fence:
 
     @property
     def ticket(self) -> Ticket:
+        """The ticket for a request that is sent from now on."""
         return Ticket(self._token, self._count)
 
     def renew(self) -> None:
@@ -32,6 +39,10 @@ class Fence:
         self._token = self._random_bytes(8)
 
     def admit(self, neighbor: str, row: int, ticket: Ticket) -> bool:
+        """Return whether a request may be carried out. If so, void older tickets for its row.
+
+        Only that neighbor's tickets are affected.
+        """
         key = (neighbor, row)
         if ticket.token != self._token or ticket.count < self._latest.get(key, self._forgotten):
             return False

@@ -1,4 +1,17 @@
-"""An index of the manifests, and of the work that they imply. It can be rebuilt from the shards."""
+"""A SQLite index of the rows' manifests, and of the work that they imply.
+
+It saves opening shard files to answer a question. It can be rebuilt from the shards and from the
+neighbors, and after a power cut it may be older than the shards, so a row that is loaded overrides
+it. Queries run on the event loop, and read a few entries or one page unless they say otherwise.
+
+| Table | An entry for each |
+|---|---|
+| `rows` | Row that has files or should have, with the members whose shards it lacks |
+| `pieces` | Piece that is stored or folded here. It is `retiring` once it is to be removed |
+| `settings` | Named number, such as a scrub's position, or a neighbor whose folds are in doubt |
+
+`owed`, `lost` and `untidy` keep further tables in the same database.
+"""
 
 import sqlite3
 from collections import Counter
@@ -42,9 +55,10 @@ _NOT_LOST = "row NOT IN (SELECT row FROM lost)"
 
 
 class Missed(NamedTuple):
-    """The clusters of the pieces that a row has ceased to show, though nobody took them out.
+    """The clusters whose pieces a row has ceased to show, though nobody took them out.
 
-    If the row has `regressed` they are lost. Otherwise the index may only have been behind.
+    The row has `regressed` unless it shows a newer parity, or a newer empty floor, than the index
+    had. Then the pieces are lost. Otherwise the index may only have been behind.
     """
 
     clusters: frozenset[str] = frozenset()
@@ -52,11 +66,13 @@ class Missed(NamedTuple):
 
 
 class RowIndex:
+    """Answers which pieces the cluster holds, which rows are free, and which need repair."""
+
     def __init__(self, database: sqlite3.Connection, cluster: str, lineage: Lineage) -> None:
         self.owed = owed.OwedFolds(database, cluster)
         self.lost = LostRows(database, cluster)
         self.hollow: set[int] = set()
-        """Rows whose dead piece has no shard left to mend, though neighbors may still hold it."""
+        """The rows whose dead piece has no shard left to mend, though neighbors may hold it."""
         self.untidy = UntidyRows(database)
         self.damaged: Signal[[]] = Signal()
         """Some row lacks other shards than it did, or is no longer lost."""
@@ -71,7 +87,11 @@ class RowIndex:
         self.divide()
 
     def divide(self, *learnt: Division) -> None:
-        """Allow for every split, unless the index cannot be written just now."""
+        """Rename the folded pieces of each cluster that has split, adding the splits `learnt`.
+
+        If the index cannot be written, the rest stay in `undivided` for the next call. Each split
+        rewrites an entry for each piece of its cluster.
+        """
         self.undivided += learnt
         with suppress(sqlite3.Error):
             while self.undivided:
@@ -79,11 +99,22 @@ class RowIndex:
                 del self.undivided[0]
 
     def record(self, state: RowState, unfolded: Collection[bytes] = ()) -> Missed:
-        """Note what a row holds now, after the folds with these ids were taken out on purpose.
+        """Bring the index up to date with a row's state, and return what the row no longer shows.
 
-        The cluster's own piece stays until it is `forget`-ten or replaced: being out of sight
-        does not free its row. But a power cut can take the index back to before a drop, which
-        the row then shows by a later generation without the piece.
+        `unfolded` are the ids of folds that were taken out on purpose. The first line that fits
+        decides what becomes of a piece that the index lists and the manifest does not name:
+
+        | The piece | The row | The piece is |
+        |---|---|---|
+        | Own, and live | Has a later generation, and shows that it has no piece | Forgotten |
+        | Any | Is behind | Kept |
+        | Own | Shows no piece of its own | Kept |
+        | In `unfolded` | Any | Removed |
+        | Any other | Any | Removed, and missed |
+
+        The first line is for a power cut that took the index back to before a drop. It does not
+        apply if every shard was recorded as lost, since the piece then still waits for repair. The
+        next two are there because being out of sight does not free a row.
         """
         query = "SELECT generation, fingerprint, missing FROM rows WHERE row = ?"
         known = self._db.execute(query, (state.row,)).fetchone() or (state.generation, b"", b"")
@@ -123,7 +154,7 @@ class RowIndex:
         return missed
 
     def doubted(self) -> set[str]:
-        """The clusters of which `record` has found folds lost, until those are cleared."""
+        """Return the clusters of which `record` has found folds lost, until `clear_doubts`."""
         found = self._db.execute("SELECT name FROM settings WHERE name LIKE ?", (_DOUBTED + "%",))
         return {name.removeprefix(_DOUBTED) for (name,) in found}
 
@@ -133,14 +164,17 @@ class RowIndex:
             self._db.executemany("DELETE FROM settings WHERE name = ?", names)
 
     def wanted_piece(self, state: RowState) -> Piece | None:
-        """The piece that the row has, or that it has lost every shard of and should have."""
+        """Return the piece that the row shows, or else the live one that it should show, if any."""
         if state.manifest.piece:
             return state.manifest.piece
         which = "WHERE cluster = ? AND row = ? AND NOT retiring"
         return next(iter(self._pieces(which, (self._cluster, state.row))), None)
 
     def missing(self, state: RowState) -> bytes:
-        """The members that should have a good shard of the row, and are not seen to."""
+        """Return the members that should have a good shard of the row, and are not seen to.
+
+        Each byte is a member's number. Equal values are one kind of damage, as `damage` lists them.
+        """
         manifest = state.manifest
         n, first = manifest.k + len(manifest.columns), 0
         if not self.wanted_piece(state):
@@ -150,7 +184,10 @@ class RowIndex:
         return bytes(member for member in range(first, n) if member not in state.shards)
 
     def damage(self) -> list[bytes]:
-        """Each set of members whose shards some row lacks. Lost rows are left out."""
+        """Return each kind of damage: each set of members whose shards some row lacks.
+
+        Lost rows are left out. It takes a query for each kind, and steps over the lost rows.
+        """
         kinds = [b""]
         query = f"SELECT min(missing) FROM rows WHERE missing > ? AND {_NOT_LOST}"
         while following := self._db.execute(query, (kinds[-1],)).fetchone()[0]:
@@ -158,14 +195,17 @@ class RowIndex:
         return kinds[1:]
 
     def count_lacking(self, missing: bytes) -> int:
+        """Count the rows, except lost ones, with this kind of damage. It reads each one's entry."""
         return self._one(f"SELECT count(*) FROM rows WHERE missing = ? AND {_NOT_LOST}", missing)
 
     def rows_lacking(self, missing: bytes, first: int, limit: int) -> list[int]:
+        """Return a page of the rows, except lost ones, with this kind of damage."""
         which = f"missing = ? AND row >= ? AND {_NOT_LOST}"
         query = f"SELECT row FROM rows WHERE {which} ORDER BY row LIMIT ?"
         return [row for (row,) in self._db.execute(query, (missing, first, limit))]
 
     def lacking_in(self, row: int) -> bytes:
+        """Return what `missing` was for this row when it was last recorded."""
         found = self._db.execute("SELECT missing FROM rows WHERE row = ?", (row,)).fetchone()
         return found[0] if found else b""
 
@@ -174,21 +214,23 @@ class RowIndex:
         return [row for (row,) in self._db.execute(query, (first, limit))]
 
     def adopt(self, piece: Piece) -> None:
-        """Note a piece of this cluster that only neighbors still know of. Its row must be free."""
+        """List a piece of this cluster that only neighbors still know of. Its row must be free."""
         assert self.is_free(piece.row)
         with self._db:
             self._add(piece)
 
     def generation(self, row: int) -> int:
+        """Return the row's generation as it was last recorded, or 0 if the row has no entry."""
         return self._one("SELECT generation FROM rows WHERE row = ?", row)
 
     def is_behind(self, state: RowState) -> bool:
-        """Whether the row's newest generation is on members that are out of sight."""
+        """Return whether the row's newest parity may be only on members that are out of sight."""
         return state.behind or (
             state.parity_hidden and self.generation(state.row) > state.generation
         )
 
     def forget(self, piece: Piece) -> None:
+        """Remove one of the cluster's own pieces, which frees its row and cancels its folds."""
         with self._db:
             self._remove(piece.id, piece.label.owner)
         self._lowest_free = min(self._lowest_free, piece.row)
@@ -197,15 +239,21 @@ class RowIndex:
             self.damaged.emit()
 
     def fingerprints(self, rows: range) -> dict[int, bytes]:
+        """Return the fingerprint of the files that each of these rows had when it was recorded."""
         query = "SELECT row, fingerprint FROM rows WHERE row >= ? AND row < ?"
         return dict(self._db.execute(query, (rows.start, rows.stop)))
 
     def folders(self, rows_per_folder: int) -> list[int]:
+        """Return the number of each folder with an indexed row. It reads every row's entry."""
         query = "SELECT DISTINCT row / ? FROM rows"
         return [folder for (folder,) in self._db.execute(query, (rows_per_folder,))]
 
     def free_row(self, excluded: Collection[int], first: int = 0) -> int:
-        """The lowest row from `first` on that has no piece of this cluster, nor is excluded."""
+        """Return the lowest row from `first` on that has no piece of this cluster, nor is excluded.
+
+        It reads an entry for each used row that it passes. It remembers the lowest free row, so a
+        search from 0 does not pass the same rows again.
+        """
         self._lowest_free = self._first_free(self._lowest_free)
         row = self._first_free(first) if first > self._lowest_free else self._lowest_free
         while row in excluded:
@@ -213,30 +261,36 @@ class RowIndex:
         return row
 
     def is_free(self, row: int) -> bool:
+        """Return whether no piece of this cluster is listed in the row. Folds do not count."""
         return not self._own_piece(row)
 
     def knows(self, piece_id: bytes) -> bool:
+        """Return whether the piece is listed, as this cluster's or as a fold, live or retiring."""
         return bool(self._one("SELECT 1 FROM pieces WHERE id = ?", piece_id))
 
     def piece_count(self, cluster: str = "", *, but: str = "") -> int:
-        """How many pieces of `cluster`, or of this one, are here, less those that `but` owns."""
+        """Count the pieces here of `cluster`, by default this one, except those that `but` owns.
+
+        It reads an entry for each.
+        """
         query = "SELECT count(*) FROM pieces WHERE cluster = ?"
         if but:
             return self._one(f"{query} AND owner != ?", cluster or self._cluster, but)
         return self._one(query, cluster or self._cluster)
 
     def own_pieces(self, first_row: int, limit: int) -> list[Piece]:
+        """Return a page of the cluster's own pieces by row, retiring and lost ones included."""
         which = "WHERE cluster = ? AND row >= ? ORDER BY row LIMIT ?"
         return self._pieces(which, (self._cluster, first_row, limit))
 
     def live_pieces_in(self, rows: Span, limit: int) -> list[Piece]:
-        """The cluster's own that are neither retiring nor lost."""
+        """Return up to `limit` of the cluster's pieces in these rows, except retiring or lost."""
         which = "WHERE cluster = ? AND row >= ? AND row < ? AND NOT retiring AND row NOT IN "
         which += "(SELECT row FROM lost WHERE own) ORDER BY row LIMIT ?"
         return self._pieces(which, (self._cluster, *rows, limit))
 
     def clusters(self) -> list[str]:
-        """The others of which any piece is folded here."""
+        """Return the other clusters that have a piece folded here. It takes a query for each."""
         found = [""]
         query = "SELECT min(cluster) FROM pieces WHERE cluster > ?"
         while following := self._db.execute(query, (found[-1],)).fetchone()[0]:
@@ -248,39 +302,48 @@ class RowIndex:
         return {cluster for (cluster,) in found}
 
     def owners(self, cluster: str) -> list[str]:
-        """Those who own any of `cluster`'s pieces that are here."""
+        """Return who owns the pieces of `cluster` that are here. It reads an entry for each."""
         found = self._db.execute("SELECT DISTINCT owner FROM pieces WHERE cluster = ?", (cluster,))
         return [owner for (owner,) in found]
 
     def generations(self, first: int, limit: int) -> list[tuple[int, int]]:
+        """Return a page of rows from `first` on, each with its generation."""
         query = "SELECT row, generation FROM rows WHERE row >= ? ORDER BY row LIMIT ?"
         return self._db.execute(query, (first, limit)).fetchall()
 
     def row_count(self) -> int:
+        """Count the rows that have any file, or should have. It reads an entry for each."""
         return self._one("SELECT count(*) FROM rows")
 
     def row_limit(self, cluster: str) -> int:
-        """One more than the highest row that holds a piece of `cluster`."""
+        """Return one more than the highest row with a piece of `cluster`, or 0 if none has."""
         return self._one("SELECT max(row) + 1 FROM pieces WHERE cluster = ?", cluster)
 
     def folds_of(self, cluster: str, rows: range) -> list[tuple[int, bytes]]:
+        """Return the row and id of each of `cluster`'s pieces in these rows."""
         query = "SELECT row, id FROM pieces WHERE cluster = ? AND row >= ? AND row < ?"
         return self._db.execute(query, (cluster, rows.start, rows.stop)).fetchall()
 
     def pieces_of(self, owner: str, after: tuple[int, bytes], limit: int) -> list[Piece]:
+        """Return a page of `owner`'s pieces, stored or folded here, in order of segment and id."""
         return self._pieces(
             "WHERE owner = ? AND (segment, id) > (?, ?) ORDER BY segment, id LIMIT ?",
             (owner, *after, limit),
         )
 
     def usage(self) -> Usage:
+        """Add up the sizes of own pieces and of shard files. It reads every such piece and row."""
         return Usage(
             self._one("SELECT sum(size) FROM pieces WHERE cluster = ?", self._cluster),
             self._one("SELECT sum(shard_bytes) FROM rows"),
         )
 
     def retire(self, owner: str, segments: range, gone: Iterable[str] = ()) -> None:
-        """Mark these segments' pieces to be removed: this cluster's, and those of the `gone`."""
+        """Mark these segments' pieces as retiring, and cancel the folds that are owed of them.
+
+        Only the pieces of this cluster and of the `gone` clusters are marked, since any other
+        unfolds its own. It reads an entry for each piece of the segments.
+        """
         which = "owner = ? AND segment >= ? AND segment < ? AND +cluster = ?"
         with self._db:
             for cluster in (self._cluster, *gone):
@@ -290,13 +353,16 @@ class RowIndex:
                 self._db.execute(f"UPDATE pieces SET retiring = 1 WHERE {which}", values)
 
     def retire_folds(self, cluster: str) -> None:
-        """Mark every piece of another cluster to be refolded out."""
+        """Mark every piece of another cluster to be refolded out. It updates an entry for each."""
         assert cluster != self._cluster
         with self._db:
             self._db.execute("UPDATE pieces SET retiring = 1 WHERE cluster = ?", (cluster,))
 
     def retiring(self, first_row: int, limit: int) -> list[Piece]:
-        """A page ends with a whole row."""
+        """Return about `limit` retiring pieces, in order of row, from `first_row` on.
+
+        A page ends with a whole row, so that the next one can begin at the row after it.
+        """
         last = "SELECT max(row) FROM (SELECT row FROM pieces WHERE retiring AND row >= ?1 "
         which = f"WHERE retiring AND row >= ?1 AND row <= ({last} ORDER BY row LIMIT ?2))"
         return self._pieces(f"{which} ORDER BY row", (first_row, limit))
@@ -306,6 +372,7 @@ class RowIndex:
         return [piece_id for (piece_id,) in found]
 
     def retiring_count(self) -> int:
+        """Count the retiring pieces. It reads an entry for each."""
         return self._one("SELECT count(*) FROM pieces WHERE retiring")
 
     def is_retiring(self, piece: Piece) -> bool:
@@ -315,6 +382,7 @@ class RowIndex:
         shrink_index(self._db)
 
     def setting(self, name: str) -> int:
+        """Return the number that is stored under `name`, or 0 if there is none."""
         return self._one("SELECT value FROM settings WHERE name = ?", name)
 
     def set_setting(self, name: str, value: int) -> None:
@@ -324,6 +392,7 @@ class RowIndex:
     def _record_pieces(
         self, state: RowState, behind: bool, unfolded: Collection[bytes]
     ) -> frozenset[str]:
+        """Match the row's listed pieces to its manifest, and return the clusters of any missed."""
         query = "SELECT id, cluster, owner FROM pieces WHERE row = ?"
         listed = self._db.execute(query, (state.row,)).fetchall()
         pieces = {piece.id: piece for piece in self._lineage.update(state.manifest).pieces}
@@ -341,7 +410,7 @@ class RowIndex:
         return frozenset(missed)
 
     def _divide(self, division: Division) -> None:
-        """Name each folded piece of a cluster that has split by its halves."""
+        """Replace each folded piece of a cluster that has split with its halves."""
         cluster, first = division.cluster, 0
         which = "WHERE cluster = ? AND row >= ? AND row < ?"
         with self._db:

@@ -1,11 +1,15 @@
-"""What a cluster knows, and so what it may vouch for. Every "there is nothing more" rests on this.
+"""Decides whether a cluster's lists of pieces are complete, so that it may vouch for them.
 
-A cluster makes two claims. Each needs enough members in sight, and a history without a break:
+Every answer of the form "there is nothing more" rests on this. A cluster makes two claims, and each
+needs enough members in sight, and a history without a break:
 
 | Claim | Members | Broken by | Mended by |
 |---|---|---|---|
 | "These are all my pieces" | Meet every quorum | A rebuild with no witness | A witness; `give-up` |
 | "These are all of X's" | See every fold | A new link; lost folds; a rollback | X's `complete` |
+
+A *witness* here is a helper that vouches for its own list of this cluster's pieces. `complete` is a
+neighbor's word that it has sent every fold which its audit found missing.
 
 Members are judged afresh each time. A break is kept in the ledger, as `unaccounted` and `awaited`,
 and is stored before whatever would hide it: a new parity, or the marker of a rebuilt member.
@@ -24,6 +28,11 @@ from p2pstore.runtime.seam import Runtime
 
 
 class Knowledge:
+    """Tracks which members have been scanned, and the breaks in the cluster's history.
+
+    A filling member never counts as scanned, since what it lacks proves nothing.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -43,23 +52,25 @@ class Knowledge:
         self._has_known = False
         """Whether the index has had every own piece since the start, and so still has."""
         self._doubted = index.doubted()
-        """Breaks that are not in the ledger yet."""
+        """The neighbors whose folds may be lost, and that the ledger does not await yet."""
         self._listed: dict[str, bytes] = {}
+        """For each neighbor, the fence's token when it last asked for a list of its folds."""
         self._confirmed: dict[str, bytes] = {}
-        """For each neighbor, the token under which it last listed its folds, or confirmed them."""
+        """For each neighbor, the token under which its `complete` was last accepted."""
 
     def note_scan(self, members: Collection[int]) -> None:
-        """The index has been compared with these members."""
+        """Record that the index has been compared with these members."""
         self._scanned.update(members)
         self._has_known |= self.knows_own_pieces
 
     @property
     def sees_own_pieces(self) -> bool:
-        """Whether the index has every piece that the members hold."""
+        """Whether enough members were scanned for the index to have every own piece on disk."""
         return self._shape.meets_every_quorum(self._scanned - self._roster.filling)
 
     @property
     def sees_every_fold(self) -> bool:
+        """Whether enough members were scanned for the index to have every fold on disk."""
         return self._shape.sees_every_fold(self._scanned - self._roster.filling)
 
     @property
@@ -68,7 +79,10 @@ class Knowledge:
         return self.sees_own_pieces and not self._agreements.ledger.unaccounted
 
     def is_accounted(self, witnessed: bool) -> bool:
-        """`knows_own_pieces`, also while a rebuild runs. `witnessed`: a helper has vouched."""
+        """Return whether the index has every own piece, even while members are being rebuilt.
+
+        It has if it had them all at any time since the start, or if a helper has `witnessed` it.
+        """
         return witnessed or self._has_known or self.knows_own_pieces
 
     @property
@@ -77,16 +91,23 @@ class Knowledge:
         return tuple(sorted({*self._agreements.ledger.awaited, *self._doubted}))
 
     def vouches_for(self, neighbor: str) -> bool:
+        """Return whether a piece of `neighbor` that is not folded here was never acknowledged.
+
+        That needs an agreement under which folds are taken, and no break since its `complete`.
+        """
         agreement = self._agreements.get(neighbor)
         folding = bool(agreement and agreement.takes and not agreement.closing)
         return folding and neighbor not in self.awaited
 
     def current_ns(self, neighbor: str) -> int:
-        """When `neighbor` last said that this cluster was owed nothing, or 0."""
+        """Return the time at which `neighbor`'s `complete` was last accepted, or 0."""
         return self._index.setting(f"current-{neighbor}")
 
     def doubt(self, neighbors: Collection[str]) -> None:
-        """Folds of these may be lost. It counts at once, and `record` makes it last."""
+        """Stop vouching for these neighbors, whose folds may be lost, and have everyone audit.
+
+        It takes effect at once, but only `record` makes it survive a restart.
+        """
         self._doubted.update(neighbors)
         self._fence.renew()
 
@@ -94,15 +115,20 @@ class Knowledge:
         self.doubt([agreement.peer for agreement in self._agreements.sealed])
 
     async def record(self) -> None:
+        """Store in the ledger the doubts that are not there yet."""
         if self._doubted:
             async with self._agreements.deciding():
                 await self._record()
 
     def note_listing(self, neighbor: str) -> None:
+        """Remember the token under which `neighbor` lists its folds, for `confirm`."""
         self._listed[neighbor] = self._fence.ticket.token
 
     async def confirm(self, neighbor: str, token: bytes) -> None:
-        """`neighbor` has sent all that an audit under `token` found missing."""
+        """Accept `neighbor`'s word that it has sent all that an audit under `token` found missing.
+
+        It is ignored if the token has changed since, because more may have been lost.
+        """
         token = token or self._listed.get(neighbor, b"")  # The first release names none.
         async with self._agreements.deciding():
             await self._record()
@@ -113,7 +139,10 @@ class Knowledge:
                     self._index.set_setting(f"current-{neighbor}", self._runtime.wall_clock_ns())
 
     async def before_filled(self, witnessed: bool) -> bool:
-        """Store the breaks that only a new member's marker shows. True if a neighbor must speak."""
+        """Store the breaks that only a filling member's marker shows, before that is cleared.
+
+        Returns whether any neighbor is newly awaited, and so must be asked to send its folds.
+        """
         async with self._agreements.deciding():
             token = self._fence.ticket.token
             sealed = () if self.sees_every_fold else self._agreements.sealed
@@ -126,7 +155,7 @@ class Knowledge:
             return bool(doubted)
 
     async def account(self) -> None:
-        """Take the pieces that are known for all that there are."""
+        """Take the own pieces that are known for all that there are, by clearing `unaccounted`."""
         if self._agreements.ledger.unaccounted:
             async with self._agreements.deciding():
                 await self._agreements.set_unaccounted(False)

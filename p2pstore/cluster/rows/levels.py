@@ -7,6 +7,8 @@ from p2pstore.mesh.agreements.book import Agreements
 
 
 class Levels:
+    """Works out the cluster's hierarchy from its present agreements, afresh at each call."""
+
     def __init__(self, cluster: str, agreements: Agreements, index: RowIndex) -> None:
         self._cluster = cluster
         self._agreements = agreements

@@ -12,7 +12,11 @@ MAX_SPANS = 64
 
 
 class LostRows:
-    """A row is here for the cluster's `own` piece, or for a neighbor's that its parity holds."""
+    """The row index's table of lost rows.
+
+    A row is listed as `own` if the cluster's own piece is lost, and otherwise for a neighbor's
+    piece that its parity holds. `count`, `spans` and `segments` read an entry for each lost row.
+    """
 
     def __init__(self, database: sqlite3.Connection, cluster: str) -> None:
         self._db = database
@@ -28,7 +32,7 @@ class LostRows:
             self._db.execute("INSERT OR REPLACE INTO lost VALUES (?, ?)", (row, own))
 
     def discard(self, row: int) -> bool:
-        """Whether it was there."""
+        """Take a row off the list, and return whether it was on it."""
         if found := row in self:
             with self._db:
                 self._db.execute("DELETE FROM lost WHERE row = ?", (row,))
@@ -43,12 +47,15 @@ class LostRows:
         return [row for (row,) in self._db.execute(query, (first, limit))]
 
     def spans(self) -> list[Span]:
-        """A few spans that cover the rows whose own piece is lost."""
+        """Return at most MAX_SPANS spans that cover the rows whose own piece is lost.
+
+        They are gossiped, so they are kept few, even if they then cover other rows too.
+        """
         found = self._db.execute("SELECT row, row + 1 FROM lost WHERE own")
         return coarsen(found, MAX_SPANS)
 
     def segments(self) -> dict[str, list[int]]:
-        """For each owner, in order, the live segments of which a piece is lost."""
+        """Return, for each owner and in order, the live segments of which a piece is lost."""
         found: dict[str, list[int]] = {}
         for owner, segment in self._db.execute(
             "SELECT DISTINCT owner, segment FROM lost CROSS JOIN pieces USING (row) "

@@ -1,7 +1,8 @@
 """Watches which members are there, and brings the row index up to date with what they hold.
 
 One step serves a start, a crash, a deleted index and a disk that comes back: compare each file's
-stamp with the index, and open the rows that differ. A scan reads the stamp of every shard file.
+stamp (its size, time and inode) with the index, and open the rows that differ. A scan reads the
+stamp of every shard file, so it runs only when a member arrives or falters, or for a scrub.
 """
 
 import math
@@ -27,12 +28,12 @@ _UNTIDY_ROWS_A_PASS = 4096
 
 
 class Scan(Enum):
-    """How the index compares with the members that are there.
+    """Whether the index has been compared with the members that are there.
 
     | From | Event | To |
     |---|---|---|
     | Any | A member arrives, as all do at a start | DUE |
-    | DUE, PARTIAL | A scan ends, and every member answered throughout | DONE |
+    | Any | A scan ends, and every member answered throughout | DONE |
     | Any | A scan ends, and some member faltered. It is repeated after a back-off | PARTIAL |
     """
 
@@ -42,12 +43,15 @@ class Scan(Enum):
 
 
 class Scanner:
+    """Checks the members every few seconds, scans them when due, and tidies rows with garbage."""
+
     def __init__(
         self, roster: Roster, rows: Rows, index: RowIndex, knowledge: Knowledge, workers: Workers
     ) -> None:
         self.checking: Signal[[]] = Signal()
         """A check begins. Listeners repeat whatever write to the index a full disk has refused."""
         self.scanned: Signal[[]] = Signal()
+        """A scan has ended, whether or not every member answered."""
         self.worker = workers.add(
             Worker("checking the members", Duty.WATCH, self._check, _CHECK_SECONDS)
         )
@@ -67,7 +71,7 @@ class Scanner:
         return Scan.DONE if self._rescan_at == math.inf else Scan.PARTIAL
 
     async def check_members(self, *, rescan: bool = False) -> None:
-        """Read the markers, and scan if that is due or is asked for."""
+        """Read the members' markers, and scan them if that is due or `rescan` asks for it."""
         async with self._lock:
             self.checking.emit()
             await self._roster.refresh()
@@ -94,7 +98,7 @@ class Scanner:
             self._index.untidy.count_attempt(row)
 
     async def _scan(self) -> set[int]:
-        """Open the rows whose files have changed. Returns the members that answered throughout."""
+        """Scan every folder, and return the members that answered throughout."""
         assert self._lock.locked()
         listed, _ = await self._rows.each(self._roster.present, lambda _, member: member.folders())
         complete = set(listed)
@@ -105,6 +109,10 @@ class Scanner:
         return complete
 
     async def _scan_folder(self, folder: int, members: list[int]) -> set[int]:
+        """Open and tidy a folder's rows that need it, and return the members that always answered.
+
+        A row needs it if it has a staged file, is listed as untidy, or has changed on disk.
+        """
         found, _ = await self._rows.each(members, lambda _, member: member.scan(folder))
         rows = range(folder * ROWS_PER_FOLDER, (folder + 1) * ROWS_PER_FOLDER)
         indexed, untidy = self._index.fingerprints(rows), self._index.untidy.within(rows)

@@ -1,4 +1,9 @@
-"""Reads and changes one row across a cluster's members, atomically."""
+"""Reads and changes one row across a cluster's members, atomically.
+
+A change is staged on every member, and only then renamed into place on any. So one renamed shard
+proves that a quorum was staged, and a crash never leaves a row that is half old and half new.
+`disks.row_state` decides what the members' files mean, and this module does the I/O.
+"""
 
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping
@@ -36,7 +41,11 @@ log = logging.getLogger(__name__)
 
 
 class Rows:
-    """Generations count on from `life`, so that no two starts use the same number."""
+    """Locks, loads and commits rows, and records in the index whatever it sees of them.
+
+    A method that takes a `RowState` needs that row to be held by `open`. Generations count on from
+    `life`, the number of this start, so that no two starts use the same one.
+    """
 
     def __init__(
         self,
@@ -58,12 +67,16 @@ class Rows:
         self._lineage = lineage
         self._generation = life
         self._bare: set[int] = set()
-        """Rows of which only a floor is left. The index has no entry to say that they were seen."""
+        """The rows of which only a floor is left. The index has no entry to say they were seen."""
         self._locks: tasks.Locks[int] = tasks.Locks()
 
     @asynccontextmanager
     async def open(self, row: int) -> AsyncIterator[RowState]:
-        """Lock a row and load it. Nothing may wait for another peer while it holds the lock."""
+        """Lock a row for the block, recover it from any crash, and yield its state.
+
+        The block is shielded from cancellation. It must not wait for another peer, which could be
+        waiting for this row.
+        """
         async with self._locks[row]:
             # A disk operation that outlived the lock could land in the middle of the next change.
             with trio.CancelScope(shield=True):
@@ -72,7 +85,11 @@ class Rows:
     async def read(
         self, row: int, members: Iterable[int], version: Version, offset: int, length: int
     ) -> dict[int, Buffer]:
-        """A range of each shard that is good, and of `version`. The others are left out."""
+        """Return a range of each of these members' shards, except any that is bad or missing.
+
+        A shard that is not of `version` is left out too, so the row need not be locked: a change
+        meanwhile cannot mix two generations.
+        """
         found, _ = await self.each(members, lambda _, member: member.read(row, offset, length))
 
         def expected(header: ShardHeader) -> bool:
@@ -83,10 +100,15 @@ class Rows:
         return {index: data for index, (header, data) in found.items() if expected(header)}
 
     async def reload(self, old: RowState) -> RowState:
+        """Load an open row again, as after a read has found one of its shards to be bad."""
         return await self._load(old.row)
 
     async def mend(self, old: RowState, shards: Mapping[int, Buffer]) -> RowState:
-        """Put rebuilt shards of the present generation in place."""
+        """Write rebuilt shards into the row's present generation, and return its new state.
+
+        The manifest does not change, so no quorum is needed. Raises an UnwritableError if any
+        member fails, though the others keep what they were given.
+        """
         assert self._is_open(old.row)
         headers = self._headers(old.row, old.generation, old.manifest, shards)
 
@@ -109,9 +131,18 @@ class Rows:
         unfolded: Collection[bytes] = (),
         urgency: int = URGENT,
     ) -> RowState:
-        """Make `shards` a new generation. After an error it may or may not have become one.
+        """Make `manifest` and `shards` the row's next generation, and return its new state.
 
-        The folds that `manifest` leaves out are lost, but for those that were `unfolded`.
+        `urgency` is how many thirds of each disk's reserve may be used. A fold that `manifest`
+        leaves out counts as lost unless its id is in `unfolded`, and its cluster is asked to send
+        it again. After an UnwritableError, the change may or may not have been made:
+
+        | What happens | Result |
+        |---|---|
+        | `manifest` names no piece | No shard is written. A floor records the generation |
+        | A member is full, or too few stage | The staged files are removed, and it raises |
+        | Too few rename their staged shard | It raises, though one rename lets the change stand |
+        | Enough rename it | It returns, or raises if too few can be made witnesses |
         """
         assert self._is_open(old.row)
         assert shards.keys() <= old.holdings.keys(), "only members that were probed are written"
@@ -169,13 +200,21 @@ class Rows:
         return await self.secure(new)
 
     async def secure(self, current: RowState) -> RowState:
-        """Make sure that any later change will see this generation, whichever members it misses."""
+        """Make sure that any later change will see this generation, whichever members it misses.
+
+        If too few members show the generation, it is written as a floor on all that answer. Returns
+        the new state, or raises an UnwritableError if there are still too few.
+        """
         if not current.generation or self._shape.meets_every_quorum(current.witnesses):
             return current
         return await self._witness(current, max(current.floor, Floor(current.generation)))
 
     async def tidy(self, current: RowState) -> None:
-        """Delete files that are garbage, once every member in sight records why."""
+        """Delete the row's garbage files, and list the row for another attempt if any may remain.
+
+        Nothing is deleted without a quorum in sight. An empty floor is first copied to every member
+        in sight, since it is what marks as garbage any old shard that comes back.
+        """
         assert self._is_open(current.row)
         leftovers = current.leftovers(free=self._index.is_free(current.row))
         more: list[int] = []
@@ -196,7 +235,8 @@ class Rows:
     async def discard_garbage(self) -> None:
         """Delete whatever crashes have left in any row, for a cluster that is about to end.
 
-        It would otherwise wait for the next scan, and if staged, until every member is in sight.
+        Garbage would otherwise wait for the next scan, and if staged, until every member is in
+        sight. It opens every row in the index.
         """
 
         async def discard(row: int) -> None:
@@ -216,6 +256,10 @@ class Rows:
     async def _witness(
         self, old: RowState, floor: Floor, unfolded: Collection[bytes] = ()
     ) -> RowState:
+        """Raise the floor on every member in sight, and return the row's new state.
+
+        Raises an UnwritableError unless those that have it now include one of every quorum.
+        """
         assert self._is_open(old.row)
         assert floor >= old.floor, "a floor never falls"
         lacking = [index for index, held in old.holdings.items() if held.floor < floor]
@@ -229,7 +273,7 @@ class Rows:
         return self._resolve(old.row, holdings, unfolded)
 
     async def _remove(self, old: RowState, members: Iterable[int]) -> RowState:
-        """Delete these members' files. A member that fails counts as hidden."""
+        """Delete these members' files, and return the new state. One that fails is then hidden."""
         done, errors = await self.each(members, lambda _, m: m.remove(old.row, current=True))
         holdings = {
             i: Holding(floor=held.floor) if i in done else held
@@ -239,6 +283,17 @@ class Rows:
         return self._resolve(old.row, holdings)
 
     async def _load(self, row: int, unfolded: Collection[bytes] = ()) -> RowState:
+        """Probe every member, settle any change that was cut short, and return the row's state.
+
+        A generation is *committed* if some member has it as its current shard, or if the index last
+        saw the row at it. Each staged file is dealt with by the first line that fits:
+
+        | The staged file | Hidden members | It is |
+        |---|---|---|
+        | Is committed, and its member has nothing newer | Any | Renamed into place |
+        | Is any other, or has a damaged header | None | Removed |
+        | Is any other, or has a damaged header | Some | Kept: one of them may have committed it |
+        """
         assert self._is_open(row)
 
         async def probe() -> dict[int, Holding]:
@@ -259,6 +314,18 @@ class Rows:
     def _resolve(
         self, row: int, holdings: Mapping[int, Holding], unfolded: Collection[bytes] = ()
     ) -> RowState:
+        """Work out the row's state from `holdings`, record it in the index, and report losses.
+
+        | The row | Whose folds are doubted | Signal |
+        |---|---|---|
+        | Is in use, has lost all parity, and is not indexed | Everyone's, once | `lost_folds` |
+        | Lacks a fold that the index had, and has regressed | That neighbor's | `lost_folds` |
+        | Lacks one, but has moved on: the index was stale | Nobody's | `lost_folds` |
+        | Has another piece of its own than the index had | Nobody's | `lost_piece` |
+
+        The first three also renew the fence, so that every neighbor audits again. Folds with an id
+        in `unfolded` were taken out on purpose, and are not missed.
+        """
         current = row_state.resolve(row, holdings, self._shape.empty)
         if (manifest := self._lineage.update(current.manifest)) is not current.manifest:
             current = replace(current, manifest=manifest)
@@ -295,12 +362,14 @@ class Rows:
     async def _write_each(
         self, indices: Collection[int], write: Callable[[int, Member], Awaitable[Stamp]]
     ) -> tuple[dict[int, Stamp], dict[int, MemberError]]:
+        """Run `write` as `each` would, and tell the roster which members take writes."""
         stamps, errors = await self.each(indices, write)
         for index in indices:
             self._roster.note_write(index, errors.get(index))
         return stamps, errors
 
     def _enough(self, members: Mapping[int, object], adds_piece: bool) -> bool:
+        """Return whether these members are a quorum. Only a new piece needs data members too."""
         parity = sum(index >= self._shape.k for index in members)
         whole = len(members) >= self._shape.quorum
         return parity >= self._shape.parity_quorum and (whole or not adds_piece)
@@ -314,7 +383,10 @@ class Rows:
     async def each(
         self, indices: Iterable[int], work: Callable[[int, Member], Awaitable[T]]
     ) -> tuple[dict[int, T], dict[int, MemberError]]:
-        """Run `work` on these members at once: the results, and the failures."""
+        """Run `work` on these members at once, and return the results and the failures by member.
+
+        A member that is not there counts as a failure.
+        """
         operations: dict[int, Awaitable[T]] = {}
         refused: dict[int, MemberError] = {}
         for index in indices:
@@ -330,6 +402,7 @@ class Rows:
 
 
 def _reserve(urgency: int) -> int:
+    """Return how many bytes a write of this urgency must leave free on each disk."""
     return RESERVE_BYTES * (URGENT - urgency) // URGENT
 
 

@@ -1,9 +1,9 @@
-"""The rows that may have garbage left: the one list from which tidying is tried again.
+"""The rows that may have garbage left. It is the one list from which tidying is tried again.
 
 | Attempts left | The row is opened and tidied |
 |---|---|
 | Above 0 | At each check of the members, every few seconds |
-| 0 | At the next scan, since its garbage was only seen, or would not go |
+| 0 | At the next scan. Its garbage has only been noticed so far, or would not go |
 """
 
 import sqlite3
@@ -12,6 +12,8 @@ _ATTEMPTS = 3
 
 
 class UntidyRows:
+    """The row index's table of untidy rows, each with the attempts that it has left."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._db = database
         # The first release's index lacks it. It gives such a row a fingerprint of no files.
@@ -29,7 +31,7 @@ class UntidyRows:
             self._set(row, 0)
 
     def retry_soon(self, row: int) -> None:
-        """Give a row its attempts, unless it has some left."""
+        """List a row for the next few checks of the members, unless it has attempts left."""
         query = "SELECT 1 FROM untidy WHERE row = ? AND attempts"
         if not self._db.execute(query, (row,)).fetchone():
             self._set(row, _ATTEMPTS)
@@ -45,7 +47,7 @@ class UntidyRows:
                 self._db.execute("DELETE FROM untidy WHERE row = ?", (row,))
 
     def due(self, limit: int) -> list[int]:
-        """Return rows that have attempts left."""
+        """Return the lowest rows that have attempts left, up to `limit` of them."""
         query = "SELECT row FROM untidy WHERE attempts ORDER BY row LIMIT ?"
         return [row for (row,) in self._db.execute(query, (limit,))]
 

@@ -1,7 +1,8 @@
 """Works out the parity of both halves of a split, as in the paper's Algorithm 3.
 
-It needs only the cluster's own shards: s is solved from them, and each half keeps its own blocks of
-it. Each half also folds the other's piece, so the two become neighbors.
+It needs only the cluster's own shards. They determine the piece m and the sum s of the neighbors'
+cross parities, and each half keeps its own blocks of both. Each half also folds the other's piece,
+so the two become neighbors.
 """
 
 from collections.abc import Mapping
@@ -16,9 +17,10 @@ from p2pstore.runtime.seam import Buffer
 def halve(
     division: Division, manifest: Manifest, shards: Mapping[int, Buffer]
 ) -> dict[str, tuple[Manifest, list[bytearray]]] | None:
-    """Each half's manifest and parity shards. None if `shards` do not determine them.
+    """Return each half's manifest and parity shards for one row, by the half's id.
 
-    Only the first level can be halved.
+    Returns None if `shards` do not determine them, or if the row has a fold of a higher level,
+    since only the first can be halved.
     """
     solved = _solve(manifest, shards)
     if solved is None or any(f.slots != division.before.fold_rows for f in manifest.folds):
@@ -49,7 +51,7 @@ def halve(
 
 
 def _solve(manifest: Manifest, shards: Mapping[int, Buffer]) -> dict[int, memoryview] | None:
-    """The blocks of m and s, by their row indicators."""
+    """Return the blocks of m and s by row indicator, or None if `shards` do not determine them."""
     view = coding.Unknowns().view("", manifest, tuple(shards))
     rows = (manifest.piece.rows if manifest.piece else b"") + view.slots
     wanted = field.identity(view.k + len(view.slots))[0 if manifest.piece else view.k :]

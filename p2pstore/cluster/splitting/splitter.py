@@ -23,6 +23,8 @@ _PAGE_ROWS = 4096
 
 
 class Splitter:
+    """Implements `api.Splitter`, for one attempt at one split."""
+
     def __init__(
         self, runtime: Runtime, roster: Roster, rows: Rows, index: RowIndex, division: Division
     ) -> None:
@@ -33,13 +35,13 @@ class Splitter:
         self._division = division
         self._parity = range(division.before.k, division.before.n)
         self._prepared: dict[int, int] = {}
+        """For each row that has been prepared, the generation that it had then."""
         self._arrivals = roster.arrivals
 
     async def clear(self) -> None:
         await tasks.gather(lambda index: self._member(index).unprepare(None), self._parity)
 
     async def outdated(self) -> list[int]:
-        """The rows that have changed since they were prepared."""
         if self._roster.arrivals != self._arrivals:
             raise UnwritableError("a member went away meanwhile")
         current: dict[int, int] = {}

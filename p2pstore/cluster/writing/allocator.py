@@ -13,6 +13,8 @@ from p2pstore.model.spans import span_at
 
 
 class RowAllocator:
+    """Finds rows that are free, that no write has claimed, and that are not damaged or unsafe."""
+
     def __init__(self, index: RowIndex, senders: Senders, hazards: Hazards) -> None:
         self._index = index
         self._senders = senders
@@ -21,7 +23,10 @@ class RowAllocator:
         self._reserved: set[int] = set()
 
     def choose(self, wanted: int | None, first: int) -> int:
-        """Return `wanted` if it can be used, and otherwise the lowest such row from `first` on."""
+        """Return `wanted` if it can be used, and otherwise the lowest such row from `first` on.
+
+        The row is not held, so the caller must claim it before its next `await`.
+        """
         if (
             wanted is None
             or wanted in self._senders.delivering
@@ -34,7 +39,7 @@ class RowAllocator:
 
     @contextmanager
     def reserve(self) -> Iterator[int]:
-        """Hold the lowest free row, which `choose` then gives only to one who wants it."""
+        """Hold the lowest usable row for a `with` block. `choose` gives it only if it is wanted."""
         row = self._lowest(0)
         assert row not in self._reserved
         self._reserved.add(row)

@@ -11,6 +11,12 @@ from p2pstore.wire.transport.server import Incoming, Routes
 
 
 class Hosting:
+    """Answers `StorePiece`, unless this peer is leaving or knows the piece to be dead.
+
+    A guest piece gets the row that it asks for if that can be used, and is not reserved for a piece
+    of this peer's own.
+    """
+
     def __init__(
         self,
         directory: Directory,

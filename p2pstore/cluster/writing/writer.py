@@ -73,10 +73,10 @@ class Writer:
     async def store(
         self, label: Label, content: Buffer, *, aside: bool = False, row: int | None = None
     ) -> Stored:
-        """Write a piece into `row`, or else the lowest free one, and fold it at the neighbors.
+        """Write a piece into a row, and then fold it at the neighbors.
 
-        In that order, no neighbor ever holds a cross parity of a piece that a crash erased. A tiny
-        piece goes `aside`, above the rows that the others could fill, where it wastes no parity.
+        In that order, no neighbor ever holds a cross parity of a piece that a crash erased. A row
+        that proves to be damaged is passed over for the next.
         """
         assert 0 < len(content) <= self.piece_bytes
         digest = await self._runtime.compute(len(content), partial(coding.digest, content))

@@ -17,7 +17,10 @@ from p2pstore.wire.transport.server import Incoming, Routes
 
 
 class Admin:
-    """`adopt` makes a place, or if that is empty the configured one, a new member."""
+    """Answers the control requests that no single part can, by calling on several.
+
+    `adopt(index, location)` makes a location that member. An empty one means the configured place.
+    """
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class Admin:
         return Done()
 
     async def _scrub(self, _request: control.Scrub, _: Incoming) -> control.Scrubbed:
+        """Scrub every shard, and count what cannot be decoded if there may be any such thing."""
         scrubbed = await self._cluster.upkeep.scrub()
         if not await self._reporter.may_have_unreadable():
             return scrubbed
@@ -58,6 +62,7 @@ class Admin:
         return codec.replace(scrubbed, unreadable=losses.object_count + losses.table_count)
 
     async def _compact(self, _request: control.Compact, _: Incoming) -> control.Compacted:
+        """Compact each namespace kept here, and return the cluster's usage before and after."""
         before = self._cluster.inventory.usage()
         for kept in list(self._store.kept.values()):
             await kept.compactor.compact()
@@ -68,6 +73,7 @@ class Admin:
     async def _replace_members(
         self, request: control.ReplaceMembers, _: Incoming
     ) -> control.Replaced:
+        """Give a new disk to one member, or to each missing one, and wait for repair if asked."""
         if request.index is None and request.place:
             raise InvalidError("a new place needs the index of the member that it is for")
         upkeep = self._cluster.upkeep

@@ -36,12 +36,16 @@ _WRITES: dict[
     objects.CreateBucket: lambda owner, request, _: owner.create_bucket(request),
 }
 METHODS = frozenset(kind.__name__ for kind in (*_READS, *_WRITES))
+"""The requests about objects, which the switchboard can hold back apart from all others."""
 # A namespace may change hands while a request is on its way.
 _ATTEMPTS = 4
 
 
 class Gateway:
-    """A client's request goes to the keeper. If that is unreachable, reads are decoded here."""
+    """Serves requests about the namespaces kept here, and forwards clients' other requests.
+
+    `on_request` is called for each, so that background work can give way to clients.
+    """
 
     def __init__(self, mesh: Mesh, store: Store, on_request: Callable[[], None]) -> None:
         self._on_request = on_request
@@ -50,10 +54,23 @@ class Gateway:
         self._store = store
 
     def add_routes(self, routes: Routes, *, forward: bool) -> None:
+        """Add every request about objects. Only clients' are forwarded, so none goes in circles."""
         for kind in (*_READS, *_WRITES):
             routes.add(kind, self._for_client if forward else self._for_peer)
 
     async def _for_client(self, request: ObjectRequest[Any], incoming: Incoming) -> object:
+        """Answer a client's request at the keeper of its namespace, or failing that by decoding.
+
+        | The keeper | A read | A write |
+        |---|---|---|
+        | Is this peer | Is served here | Is served here |
+        | Is another, and answers | Is forwarded | Is forwarded |
+        | Says that it is not the keeper | Is tried again after gossip | Likewise |
+        | Is unreachable, and now has an heir | Is tried again | Fails |
+        | Is unreachable, or the attempts run out | Is decoded here | Fails |
+
+        A write is not repeated after silence, since it may have been carried out.
+        """
         directory = self._directory
         owner = directory.find(request.owner) if request.owner else directory.me
         for _ in range(_ATTEMPTS):
@@ -80,6 +97,7 @@ class Gateway:
         return await _READS[type(request)](self._store.foreign(owner), request)
 
     async def _for_peer(self, request: ObjectRequest[Any], incoming: Incoming) -> object:
+        """Answer a forwarded request, or raise a MovedError if its namespace is not kept here."""
         owner = self._directory.find(request.owner)
         if self._directory.departures.keeper(owner) != self._directory.me:
             await self._ask_around(incoming.sender)
@@ -93,7 +111,7 @@ class Gateway:
         return await _READS[type(request)](kept.reader, request)
 
     async def _ask_around(self, peer: str) -> None:
-        """The two disagree on who the keeper is, so one of them has missed a departure."""
+        """Gossip with a peer that disagrees on who the keeper is: one has missed a departure."""
         if peer != self._directory.me:
             with suppress(P2PStoreError):
                 await self._mesh.gossip.exchange(peer)

@@ -20,35 +20,46 @@ _REST_PATIENCE_SECONDS = 2.0
 
 
 class Switchboard:
-    """Requests about objects wait for those between clusters, so they are stopped first."""
+    """Dispatches every call to the peer's present parts, through one of two gates.
+
+    Requests about objects have a gate of their own. They wait for requests between clusters, so
+    their gate is closed first, and the other stays open while they finish.
+    """
 
     def __init__(self) -> None:
         self.peer_routes = Routes()
         self.control_routes = Routes()
         self.lasting_routes = Routes()
-        """For the home's owner, whatever state the peer is in."""
+        """For the home's owner. They pass no gate, so they are answered in any state."""
         self.directory: Directory | None = None
+        """That of the present parts, or None while there are none."""
         self.endpoints = Endpoints()
         self._objects = tasks.Gate()
         self._rest = tasks.Gate()
 
     @asynccontextmanager
     async def holding_objects(self) -> AsyncIterator[None]:
+        """Keep requests about objects waiting for the length of the block.
+
+        It is entered once those under way have ended. Any that take too long are cancelled.
+        """
         async with self._objects.closed(_OBJECTS_PATIENCE_SECONDS):
             yield
 
     @asynccontextmanager
     async def holding_all(self) -> AsyncIterator[None]:
+        """Do as `holding_objects` does, and then the same for all other calls to the parts."""
         async with self.holding_objects(), self._rest.closed(_REST_PATIENCE_SECONDS):
             yield
 
     async def disconnect(self) -> None:
-        """End every call to the present parts."""
+        """Cancel every call to the present parts and wait for it to end, so that they can close."""
         with trio.CancelScope(shield=True):
             async with self._objects.closed(0), self._rest.closed(0):
                 self.directory = None
 
     async def from_owner(self, call: Call, incoming: Incoming) -> Loaded:
+        """Answer a call from the control socket. One that a hold cancels is told to try again."""
         if call.method in self.lasting_routes:
             return await self.lasting_routes.dispatch(call, incoming)
         async with self._gate(call).passing():
@@ -57,6 +68,11 @@ class Switchboard:
         raise _interrupted(call)
 
     async def from_peer(self, call: Call, incoming: Incoming) -> Loaded:
+        """Answer a call from another peer. The handler sees the sender's id, without incarnation.
+
+        A daemon that was evicted or replaced gets a FencedError for everything but gossip, which is
+        how it learns to stop.
+        """
         peer, incarnation = split_name(incoming.sender)
         async with self._gate(call).passing():
             directory = self._check_in_service()

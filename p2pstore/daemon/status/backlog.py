@@ -1,4 +1,4 @@
-"""What a peer has yet to do, and waiting until it has done it."""
+"""Says what a peer has yet to do, and waits for it on behalf of `sync`."""
 
 import trio
 
@@ -17,6 +17,8 @@ _HOST_SECONDS = 3.0
 
 
 class Backlog:
+    """Collects the unfinished work of the cluster, the agreements and the kept namespaces."""
+
     def __init__(
         self,
         mesh: Mesh,
@@ -34,6 +36,12 @@ class Backlog:
         self._reporter = reporter
 
     async def wait(self, request: Sync) -> Outstanding:
+        """Wake the workers, and return once no work is left or the request's time is up.
+
+        The result has no `work` only if the peer is in sync. That is said only after each awaited
+        worker has made a pass, since it may find more. With `request.backlog`, it does not wait for
+        puts under way, for reclaiming, or for other clusters, which busy clients would keep going.
+        """
         cluster, began = self._cluster, trio.current_time()
         deadline = began + request.timeout_ms / 1000
         # However short the time-out, "in sync" is said only after a look, which takes a moment.
@@ -62,6 +70,10 @@ class Backlog:
         return Outstanding(work, self._left(), self._reporter.losses())
 
     def work(self, backlog: bool = False) -> tuple[str, ...]:
+        """Return a line for each kind of work that is left here, and why any of it is held up.
+
+        With `backlog`, leave out unfolds, and the folds of puts that are under way.
+        """
         cluster, name = self._cluster, self._mesh.directory.name
         owed = cluster.upkeep.owed()
         counts = (
@@ -83,7 +95,7 @@ class Backlog:
         return (*work, *owed.reasons) if work or not backlog else ()
 
     async def _abroad(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """What the other clusters that hold this peer's data still owe, and which cannot say."""
+        """Return what other clusters that hold this peer's data owe, and which did not say."""
         work, unchecked, directory = list[str](), list[str](), self._mesh.directory
         for kept in list(self._store.kept.values()):
             if await kept.census.hosts():
@@ -104,12 +116,14 @@ class Backlog:
         return [worker for worker in self._workers if worker.duty in duties]
 
     def _left(self) -> int:
+        """Count the rows, pieces and steps that are left, by which a client sees progress."""
         owed, inventory = self._cluster.upkeep.owed(), self._cluster.inventory
         moves = sum(kept.evacuator.left for kept in self._store.kept.values())
         ending = sum(inventory.piece_count(peer) + 1 for peer in self._ending())
         return owed.folds + owed.repairs + moves + ending
 
     def _ending(self) -> list[str]:
+        """Return the peers whose agreements are closing or broken, or who are gone for good."""
         agreements = self._mesh.agreements
         broken = self._reviewer.broken()
         return [a.peer for a in agreements.sealed if a not in agreements.active or a in broken]

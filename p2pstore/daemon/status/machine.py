@@ -22,7 +22,12 @@ _SPARE_BYTES = 4 * 1024 * 1024
 
 
 class Machine:
-    """`indexes` are the peer's open ones, and may grow."""
+    """Reports troubles of the home's disk and of the process, and puts spilled indexes back.
+
+    An index moves into memory when its file cannot be written. A worker here returns it once the
+    disk has room. `indexes` is the peer's own list of open ones, which grows as catalogs are
+    opened.
+    """
 
     def __init__(
         self,
@@ -41,7 +46,7 @@ class Machine:
         workers.add(Worker("storing the indexes", Duty.WATCH, self._store_indexes, _CHECK_SECONDS))
 
     async def troubles(self) -> list[str]:
-        """What `status` must name as problems."""
+        """Return the problems that `status` must name. A disk that hangs is one, after a while."""
         found = [f"the disk of {self._path} does not answer"]
         try:
             with trio.move_on_after(_ANSWER_SECONDS):
@@ -66,6 +71,7 @@ class Machine:
         return list(dict.fromkeys(filter(None, (*found, self._roster.shortage))))
 
     async def _store_indexes(self) -> None:
+        """Write each index that is kept in memory back to disk, if there is room for two copies."""
         for index in [index for index in self._indexes if index.problem]:
             space = await self._runtime.offload(self._space)
             if not _is_full(space) and space.free_bytes >= 2 * index.size + _SPARE_BYTES:
@@ -75,6 +81,7 @@ class Machine:
         return self._runtime.disk.space(self._path)
 
     def _examine(self) -> Iterator[str]:
+        """Yield what is wrong with the home: a full disk, a denied path, lost files. It blocks."""
         disk = self._runtime.disk
         if _is_full(self._space()):
             yield (

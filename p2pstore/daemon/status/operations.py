@@ -1,4 +1,4 @@
-"""The changes of membership that are under way, and the phase of each."""
+"""Lists the changes of membership that are under way, and the phase of each."""
 
 from p2pstore.membership.evict import Evictor
 from p2pstore.membership.leave import Leaver
@@ -9,6 +9,8 @@ from p2pstore.wire.messages.control import OperationStatus
 
 
 class Operations:
+    """Gathers, for `status`, the phases that the parts in `membership` each work out."""
+
     def __init__(
         self,
         directory: Directory,

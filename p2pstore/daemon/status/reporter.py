@@ -1,4 +1,8 @@
-"""Says how a peer is doing. With no problem, every object of its own survives what it should."""
+"""Says how a peer is doing.
+
+An empty list of problems is a promise: every object that the peer keeps survives the failures that
+its agreements are meant to cover, in whichever cluster its pieces are.
+"""
 
 from collections.abc import Awaitable, Callable
 
@@ -30,6 +34,12 @@ _LOOK_SECONDS = 3.0
 
 
 class Reporter:
+    """Builds the reply to `status` from every part of the peer.
+
+    `endpoints` gives the addresses of S3 and the status page, and `troubles` those problems that
+    are the machine's.
+    """
+
     def __init__(
         self,
         mesh: Mesh,
@@ -50,6 +60,10 @@ class Reporter:
         self._store = store
 
     async def status(self) -> Status:
+        """Return the peer's status, after asking every peer within two links for its health.
+
+        Other clusters that hold its data are asked too, unless a problem has been found already.
+        """
         directory, own = self._directory, self._directory.own
         health = await self._cluster.doctor.examine()
         problems = [*await self._troubles(), *self._cluster.doctor.problems(health)]
@@ -98,6 +112,7 @@ class Reporter:
         )
 
     def _partners(self) -> tuple[PartnerStatus, ...]:
+        """Return the partners in whole cycles, with this peer's levels numbered from 2 up."""
         me, name = self._directory.me, self._directory.name
         cycles = whole_cycles(self._mesh.agreements.active)
         levels = sorted({cycle.level(me) for cycle in cycles})
@@ -105,6 +120,7 @@ class Reporter:
         return tuple(PartnerStatus(partner, level) for level, partner in sorted(found))
 
     def _state(self, peer: str, health: Healths) -> State:
+        """Return a peer's state by its answer just now if it was asked, and otherwise by gossip."""
         if peer in health:
             return "alive" if health[peer] else "dead"
         return self._directory.state(peer)
@@ -118,7 +134,7 @@ class Reporter:
         return DepartedStatus(*names, "gone" if over else "evicting", peer)
 
     def losses(self) -> tuple[str, ...]:
-        """What is known to be beyond repair."""
+        """Return a line for each loss that is known to be beyond repair. No other peer is asked."""
         name, keeper, found = self._directory.name, self._directory.departures.keeper, []
         lost = dict(self._cluster.inventory.lost_segments())
         lost |= {owner: kept.census.lost for owner, kept in self._store.kept.items()}
@@ -144,7 +160,11 @@ class Reporter:
         return tuple(found)
 
     async def may_have_unreadable(self) -> bool:
-        """False only if every cluster that holds any of this peer's data can decode it alone."""
+        """Return whether an object may be undecodable, so that a full assessment is worth its cost.
+
+        It is False only if no loss is known, and all the data that this peer keeps is in its own
+        cluster, which can decode it alone.
+        """
         if self._cluster.margin() < 0 or self.losses():
             return True
         for kept in list(self._store.kept.values()):
@@ -154,7 +174,10 @@ class Reporter:
         return bool(self.losses())
 
     async def _namespace_problems(self, *, thorough: bool) -> list[str]:
-        """If `thorough`, it also asks every other cluster that holds any of the data."""
+        """Return the problems of the namespaces that this peer keeps, or should keep by now.
+
+        If `thorough`, it also asks every other cluster that holds any of their data.
+        """
         name, kept = self._directory.name, dict(self._store.kept)
         problems = [
             f"it has yet to take over the objects of {name(owner)}"
@@ -187,6 +210,7 @@ class Reporter:
         return problems
 
     async def _appraise(self, host: str) -> list[str]:
+        """Return the first reason, if any, why pieces at `host` are not as safe as agreed."""
         links, who = (
             self._mesh.links,
             f"{self._directory.name(host)}, which holds part of its data,",

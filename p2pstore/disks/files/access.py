@@ -15,9 +15,11 @@ _SAMPLES = 3
 
 
 class Access:
+    """The paths under one member's folder that were denied to this process: at most 16 of them."""
+
     def __init__(self, disk: Disk, root: Path) -> None:
         self.repairs = 0
-        """How often every known denial has been put right."""
+        """How often a `review` has found every known denial put right."""
         self._disk = disk
         self._root = str(root)
         self._rows, self._floors = str(root / marker.ROWS_FOLDER), str(root / floors.FOLDER)
@@ -26,23 +28,29 @@ class Access:
 
     @property
     def trouble(self) -> str:
+        """A message for the operator about the first denied path, or "" if there is none."""
         return next(map(denial, self._denied), "")
 
     def note_error(self, error: OSError) -> None:
+        """Remember the path of a PermissionError. Any other error is ignored."""
         if isinstance(error, PermissionError) and error.filename:
             self._note(str(error.filename))
 
     def note_shard(self, path: str) -> None:
-        """The latest few stand for all in a `review`."""
+        """Keep a shard's path as a sample. A `review` tries the latest few in place of all."""
         self._samples.append(path)
 
     def can_read(self, path: str) -> bool:
+        """Return whether this process may read `path`, and remember it if not. It blocks."""
         if not (allowed := self._disk.allows(path, write=False)):
             self._note(path)
         return allowed
 
     def review(self) -> None:
-        """Try again what was denied, and try the main folders and a few shards. It blocks."""
+        """Find out anew which paths are denied. It blocks.
+
+        It tries those that were, the main folders, the sample shards, and the folders above each.
+        """
         known = list(self._denied)
         paths = (*known, self._rows, self._floors, *self._samples.copy())
         tried = sorted({step for path in paths for step in self._up_to_root(path)})
@@ -56,7 +64,7 @@ class Access:
             path = path.rpartition("/")[0]
 
     def _is_shard(self, path: str) -> bool:
-        """A shard is replaced and never changed, so it need only be readable."""
+        """Return whether `path` is a current shard. One is never changed, so need only be read."""
         *above, name = path.rsplit("/", 2)
         return above[0] == self._rows and name.isdigit()
 
@@ -66,4 +74,5 @@ class Access:
 
 
 def denial(path: Path | str) -> str:
+    """Return the message that tells the operator how to make `path` usable."""
     return f"{path} has the wrong owner or mode: `chown -R` or `chmod` it for the daemon's user"

@@ -11,9 +11,10 @@ _OWN_PREFIX = "p2pstore-"
 
 
 def erase(disk: Disk, root: Path) -> None:
-    """The marker goes last, so that what a crash leaves is still known for this member's.
+    """Durably remove a member's shards, floors, other files and marker. It blocks.
 
-    Files that p2pstore did not make stay where they are.
+    The marker goes last, so that what a crash leaves is still known to be this member's. Files
+    whose names are not like p2pstore's stay where they are, and so do their folders.
     """
     rows = root / marker.ROWS_FOLDER
     for name in filter(str.isdigit, _names(disk, rows)):

@@ -1,4 +1,4 @@
-"""One member's floors on its disk. Every call blocks."""
+"""Reads and writes one member's floors on its disk."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +12,8 @@ from p2pstore.runtime.seam import Disk
 
 
 class FloorFiles:
+    """The floor files of one member: one for each folder of rows. Every call blocks."""
+
     def __init__(self, disk: Disk, root: Path, identity: Marker, unflushed: Unflushed) -> None:
         self._disk = disk
         self._root = root
@@ -23,6 +25,7 @@ class FloorFiles:
         """The files whose names have been flushed."""
 
     def get(self, row: int) -> Floor:
+        """Return a row's floor, or NO_FLOOR. One that was written before a split counts too."""
         if row in self._unflushed.floors:
             return self._unflushed.floors[row]
         try:
@@ -32,7 +35,7 @@ class FloorFiles:
         return max(floors.decode(was, row, entry) for was in self._history)
 
     def put(self, row: int, floor: Floor) -> None:
-        """Durable on return. After a failure, the row goes on showing the floor that it had."""
+        """Durably write a row's floor. After an OSError, `get` goes on returning the old one."""
         self._unflushed.check_room()
         (path, offset), before = self._place(row), self.get(row)
         self._disk.make_folder(self._folder)
@@ -54,11 +57,13 @@ class FloorFiles:
                 self._flush_name(path)
 
     def _flush_name(self, path: str) -> None:
+        """Flush the directory entries that lead to a floor file, unless that has been done."""
         if path not in self._durable:
             self._disk.sync_folder(self._folder)
             self._disk.sync_folder(self._root)
             self._durable.add(path)
 
     def _place(self, row: int) -> tuple[str, int]:
+        """Return the path and the offset of a row's entry."""
         folder, position = divmod(row, ROWS_PER_FOLDER)
         return f"{self._folder}/{folder}", position * floors.ENTRY_BYTES

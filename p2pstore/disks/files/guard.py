@@ -11,6 +11,8 @@ from p2pstore.runtime.seam import Disk
 
 
 class Guard:
+    """Detects that a member's disk has been unmounted or swapped, by reading its marker."""
+
     def __init__(self, disk: Disk, root: Path, identity: Marker) -> None:
         self._disk = disk
         self._root = root
@@ -19,7 +21,10 @@ class Guard:
         self._last = envelope.wrap(marker.MAGIC, identity)
 
     def check(self) -> None:
-        """The marker is read every time, but parsed only when its bytes have changed."""
+        """Raise MemberError unless the folder still has this member's marker. It blocks.
+
+        The marker is read every time, but parsed only when its bytes have changed.
+        """
         with suppress(OSError):
             if self._disk.read(self._path, 0, len(self._last)) == self._last:
                 return

@@ -1,4 +1,12 @@
-"""A member that is a local directory."""
+"""The shard files of a member that is a local folder.
+
+| File under `rows/F/` | Is                           | After a crash                            |
+|----------------------|------------------------------|------------------------------------------|
+| `ROW`                | The current shard            | Judged by `row_state.resolve`            |
+| `ROW.new`            | A staged shard               | Judged by `row_state.unfinished_commits` |
+| `ROW.part`           | A shard that is being mended | Never read, and deleted by the next scan |
+| `ROW.half`           | A shard prepared for a split | Put in place or deleted by `halves`      |
+"""
 
 import errno
 import logging
@@ -42,16 +50,24 @@ _TRIAL = "p2pstore-trial"
 _TRIAL_BYTES = 1024 * 1024
 _RESERVE_FILES = 384
 _DENIED = Stamp(0, 0, 0)
-"""Of a file that may not be read. It matches no index, so the row is opened and found wanting."""
+"""The stamp of a file that may not be read. It matches no index, so its row is looked at."""
 _FOLDER_NAME = re.compile(r"0|[1-9][0-9]{0,14}")
 _SHARD_NAME = re.compile(r"(0|[1-9][0-9]{0,17})(\.new|\.part)?")
 
 
 def _scaled(reserve: int, space: Space) -> float:
+    """Return `reserve`, scaled down on a disk so small that the whole reserve exceeds a quarter."""
     return reserve * min(1.0, space.total_bytes / 4 / RESERVE_BYTES)
 
 
 class FolderMember:
+    """The `Member` for a local folder. Each operation returns a `Job`, which has yet to be run.
+
+    What it learns of bad shards is kept in memory only. A shard that fails a checksum is *rotten*,
+    and is not usable until its file is replaced. One whose read fails with EIO is *suspect*, since
+    that may pass: see `_look`.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -247,7 +263,10 @@ class FolderMember:
         return (header.cluster, header.member) == (self._identity.cluster, self._identity.member)
 
     def _flush_leftovers(self, folder: int, *, shards: bool) -> None:
-        """A killed process may have left renames and floors that are visible, but not durable."""
+        """Flush a folder's renames and floors, unless the file system is read-only or cannot.
+
+        A killed process may have left some that are visible, but not durable.
+        """
         try:
             if shards:
                 self._disk.sync_folder(self._folder(folder))
@@ -257,10 +276,15 @@ class FolderMember:
                 raise
 
     def _flush_current(self, row: int) -> None:
+        """Flush a change of the row's current file, and if that fails, note it in `Unflushed`."""
         with self._unflushed.unless_done(self._unflushed.current, row):
             self._disk.sync_folder(self._folder_of(row))
 
     def _write_again(self, row: int) -> None:
+        """Make the disk agree with what is visible of a row whose flush failed.
+
+        The staged file is removed. The current one is copied, renamed into place and flushed.
+        """
         self._marker.check()
         if row in self._unflushed.staged:
             with suppress(FileNotFoundError):
@@ -282,7 +306,7 @@ class FolderMember:
             self._flush_current(row)
 
     def _discard_partial(self, row: int) -> None:
-        """Delete what an interrupted mend left. The disk may be read-only.
+        """Delete what an interrupted mend left. Errors are ignored, as the disk may be read-only.
 
         A mend that starts between the check and the removal at worst fails, and is tried again.
         """
@@ -291,6 +315,7 @@ class FolderMember:
                 self._disk.remove(self._path(row, _MENDING))
 
     def _write(self, path: str, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
+        """Write and flush a shard file, but not its folder. A write that fails is removed again."""
         self._marker.check()
         self._unflushed.check_room()
         self._check_room(reserve, len(body))
@@ -312,6 +337,7 @@ class FolderMember:
         return stamp
 
     def _check_room(self, reserve: int, size: int) -> None:
+        """Raise ENOSPC unless `size` more bytes leave `reserve`, and its share of inodes, free."""
         if reserve:
             space = self._disk.space(self._root)
             files = _RESERVE_FILES * reserve / RESERVE_BYTES
@@ -329,6 +355,7 @@ class FolderMember:
         return f"{self._rows}/{row // ROWS_PER_FOLDER}/{row}{suffix}"
 
     def _names(self, folder: str) -> list[str]:
+        """List a folder, which may be absent. The marker then proves that the disk was there."""
         try:
             names = self._disk.names(folder)
         except FileNotFoundError:
@@ -343,6 +370,7 @@ class FolderMember:
         self._durable_folders.add(folder)
 
     def _parse(self, row: int, file: File) -> Shard:
+        """Open a shard as it reads after any splits. Raises CorruptError if it is misplaced."""
         opened = Shard.parse(file)
         header = self._identity.claim(opened.header)
         if header.row != row:
@@ -350,7 +378,11 @@ class FolderMember:
         return opened if header is opened.header else replace(opened, header=header)
 
     def _look(self, row: int, work: Callable[[], T]) -> Job[T]:
-        """An I/O error may pass. So the shard is out of sight for a while, and then tried whole."""
+        """Return a job that reads a row, and makes the row suspect if it fails with EIO.
+
+        Such an error may pass. So `probe` refuses the row for a few seconds, and then reads the
+        whole shard to find out whether it is bad.
+        """
 
         def suspect(error: OSError) -> None:
             if error.errno == errno.EIO and len(self._suspects) < _MAX_ROTTEN:
@@ -359,6 +391,7 @@ class FolderMember:
         return self._queue.job(work, READ_SECONDS, suspect)
 
     def _condemn(self, row: int, stamp: Stamp, error: Exception) -> None:
+        """Remember that the row's file with this stamp is bad. A full list is started afresh."""
         log.warning("%s is bad, and counts as erased: %s", self._path(row), error)
         if len(self._rotten) >= _MAX_ROTTEN:
             self._rotten = {}
@@ -367,6 +400,20 @@ class FolderMember:
     def _inspect(
         self, row: int, path: str, *, verify: bool
     ) -> tuple[ShardHeader | None, bool, Stamp | None]:
+        """Return a shard file's header, whether it is whole, and its stamp.
+
+        With `verify` the whole body is read too, and a file that fails is condemned.
+
+        | The file                                    | Header              | Whole | Stamp |
+        |---------------------------------------------|---------------------|-------|-------|
+        | Is absent                                   | None                | No    | None  |
+        | Has a damaged or misplaced header           | None                | No    | Its   |
+        | Is cut short, or with `verify` has bad data | Its                 | No    | Its   |
+        | Gives EIO, with `verify` or while rotten    | Its, if it was read | No    | Its   |
+        | Is sound, as far as it was read             | Its                 | Yes   | Its   |
+
+        Any other error is raised, as is one from opening the file, and hides the member.
+        """
         try:
             file = self._disk.open(path)
         except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""A local directory at which some member may be."""
+"""A local folder at which some member may be."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,7 +18,11 @@ from p2pstore.runtime.seam import Runtime
 
 
 class FolderPlace:
-    """While it finds a marker that `is_ours`, it keeps the folder locked: a disk has one writer."""
+    """The `Place` for a local folder.
+
+    A disk must have one writer. So the folder stays locked for as long as `identify` finds a
+    marker there that `is_ours`.
+    """
 
     def __init__(
         self, runtime: Runtime, root: Path, is_ours: Callable[[Marker], bool] = lambda _: True
@@ -62,6 +66,14 @@ class FolderPlace:
         )
 
     async def mark(self, identity: Marker, *, adopt: bool) -> None:
+        """Write the marker `identity`, or raise MemberError if the folder is not that member's.
+
+        | The folder has             | Without `adopt` | With `adopt`                     |
+        |----------------------------|-----------------|----------------------------------|
+        | This member's marker       | Written         | Written                          |
+        | Another marker             | Refused         | Refused                          |
+        | No marker that can be read | Refused         | As `marker.check_unused` decides |
+        """
         disk, root = self._disk, self._root
 
         def mark() -> None:
@@ -90,6 +102,7 @@ class FolderPlace:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Hold the folder's lock for the length of the block, unless it is held already."""
         if self._lock.is_held:
             yield
         else:
@@ -99,7 +112,10 @@ class FolderPlace:
 
 @contextmanager
 def sole_writer(runtime: Runtime, root: Path) -> Iterator[None]:
-    """Lock a member's folder, if there is one, for the length of the block."""
+    """Lock a member's folder, if it exists, for the length of the block.
+
+    Raises RefusedError if the lock is held elsewhere.
+    """
     lock = FolderLock(runtime.disk, root)
     try:
         lock.take(root)
@@ -114,4 +130,5 @@ def sole_writer(runtime: Runtime, root: Path) -> Iterator[None]:
 
 
 def in_use(root: Path | str) -> RefusedError:
+    """Return the error for a folder that another process has locked."""
     return RefusedError(f"{root} is {IN_USE}, and a disk has one writer: stop that one first")

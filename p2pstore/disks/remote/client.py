@@ -1,7 +1,7 @@
 """A member that is another process, as its peer sees it.
 
-A call that was given up may still be carried out. So after any such call the session is over, and
-the member finishes or refuses all of its requests before it begins the next.
+A call that timed out or lost its connection may still be carried out. So after any such call the
+session is over, and the member finishes or refuses all of its requests before it begins the next.
 """
 
 from collections.abc import Iterable
@@ -23,16 +23,19 @@ from p2pstore.wire.transport.links import Contact, DialError, Links
 
 SCHEME = "tcp://"
 _OPTIONAL = (messages.KeepCopy, messages.Erase)
-"""A process of an earlier release lacks these, and is a good member all the same."""
+"""The requests that a process of an earlier release lacks. It is a good member all the same."""
 
 
 def _names(member: Marker) -> list[str]:
-    """A process keeps its credentials through a split."""
+    """Return the certificate names that a member may have. A process keeps its own in a split."""
     return [member_name(was.cluster, was.member) for was in member.history]
 
 
 class _Candid:
-    """A network that does not blame the other end for what this process lacks."""
+    """A `Network` whose `dial` raises ExhaustedError if this process has run out of something.
+
+    The failure would otherwise be blamed on the member, which would count as missing.
+    """
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -50,7 +53,7 @@ class _Candid:
 
 
 class RemotePlace:
-    """Whichever of these `members` answers at `address`."""
+    """The `Place` for an address, at which any one of `members` may answer."""
 
     def __init__(
         self, network: Network, nursery: trio.Nursery, members: Iterable[Marker], address: str
@@ -63,6 +66,7 @@ class RemotePlace:
         self._links = Links(_Candid(network), nursery, lambda _: Contact("its process", address))
         self._remote = ""
         self.session = b""
+        """The current session, or b"" if there is none until `identify` begins one."""
         self._attaching = trio.Lock()
 
     async def identify(self) -> Marker | str:
@@ -104,15 +108,24 @@ class RemotePlace:
             return b""
 
     def close(self) -> None:
-        """The process keeps its folder locked by itself."""
+        """Do nothing: the lock on the folder is the member process's own."""
 
     async def _attach(self) -> bytes:
+        """Return a current session, or raise MemberError if none can be begun."""
         found = await self.identify()
         if not self.session:
             raise MemberError(str(found))
         return self.session
 
     async def exchange(self, request: Request[R], payload: Buffer = b"") -> tuple[R, Buffer]:
+        """Send a request, and return the reply and its payload.
+
+        | The call fails with                        | Raises      | The session |
+        |--------------------------------------------|-------------|-------------|
+        | MemberError or ExhaustedError              | That error  | Goes on     |
+        | UnsupportedError, for an optional request  | That error  | Goes on     |
+        | Any other P2PStoreError, such as a timeout | MemberError | Is over     |
+        """
         session = self.session
         try:
             return await self._links.exchange(self._remote, request, payload)
@@ -127,7 +140,10 @@ class RemotePlace:
 
 
 class RemoteMember:
-    """Bound to one session, so that it never reaches a process that has taken the address since."""
+    """The `Member` at a `RemotePlace`, for the length of one session.
+
+    Once that is over every call fails, so none reaches a process that has taken the address since.
+    """
 
     def __init__(self, place: RemotePlace, session: bytes) -> None:
         self._place = place

@@ -1,4 +1,8 @@
-"""From a peer to one of its remote members."""
+"""The requests that a peer sends to one of its remote members, and their replies.
+
+Most stand for one method of `Member` or `Place`, which `disks.interface` documents. A shard's body
+travels as the payload. Class names are the methods' names on the wire.
+"""
 
 from typing import ClassVar
 
@@ -13,7 +17,10 @@ from p2pstore.wire.request import Done, R, Request
 
 
 class Attached(Value):
-    """`problem` says why there is no `marker`, or else which files may not be used."""
+    """The current session, and the marker in the member's folder.
+
+    `problem` says why there is no `marker`, or if there is one, which file may not be used.
+    """
 
     session: bytes
     marker: Marker | None = None
@@ -21,17 +28,21 @@ class Attached(Value):
 
 
 class Attach(Request[Attached]):
-    """Reads the marker. Unless `session` is the current one, it also begins a new session."""
+    """Reads the marker, and begins a new session unless `session` is current and still good."""
 
     session: bytes = b""
 
 
 class MemberRequest(Request[R]):
+    """A request that is refused unless `session` is the member's current one."""
+
     seconds: ClassVar[float] = 90.0
     session: bytes
 
 
 class Probed(Value):
+    """A `Holding`, as it is sent."""
+
     current: ShardHeader | None
     usable: bool
     staged: ShardHeader | None
@@ -44,6 +55,8 @@ class Probe(MemberRequest[Probed]):
 
 
 class ReadShard(MemberRequest[ShardHeader]):
+    """Reads a range of the current shard. The reply's payload is the verified bytes."""
+
     row: Count
     offset: Count
     length: Count
@@ -66,6 +79,8 @@ class TryWrite(MemberRequest[Done]):
 
 
 class Free(Value):
+    """A `Room`, as it is sent."""
+
     free_bytes: Count
     disk: str
 
@@ -82,6 +97,8 @@ class PrepareShard(MemberRequest[Done]):
 
 
 class Unprepare(MemberRequest[Done]):
+    """Removes what was prepared for a split: of one row, or with no `row`, of all."""
+
     seconds: ClassVar[float] = halves.SECONDS
     row: Count | None
 
@@ -115,6 +132,8 @@ class ListFolders(MemberRequest[Folders]):
 
 
 class Scanned(Value):
+    """Each row that has files, with the stamps of its current file and of its staged one."""
+
     rows: tuple[tuple[Count, Stamp | None, Stamp | None], ...]
 
 
@@ -128,11 +147,11 @@ class Mark(MemberRequest[Done]):
 
 
 class KeepCopy(MemberRequest[Done]):
-    """The payload is the copy of the home."""
+    """Stores the payload as the member's copy of the peer's home."""
 
 
 class ReadCopy(Request[Done]):
-    """The reply's payload is the copy of the home. It needs no session, and ends none."""
+    """Asks for the copy of the home, as the reply's payload. It needs no session, and ends none."""
 
 
 class Erase(MemberRequest[Done]):

@@ -1,4 +1,4 @@
-"""A member that is its own process: it serves one directory to its peer."""
+"""The process's side of a remote member: it serves one folder to its peer."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -16,7 +16,10 @@ from p2pstore.wire.transport.server import Incoming, Loaded, Routes
 
 
 class MemberService:
-    """`on_adopted` is awaited once a wiped directory has been marked again."""
+    """Carries out a peer's requests on the member `identity` at `place`, one session at a time.
+
+    `on_adopted` is awaited after each `Mark`, since the folder may have been wiped before it.
+    """
 
     def __init__(
         self,
@@ -43,16 +46,17 @@ class MemberService:
             routes.add(kind, self._serve)
 
     def admits(self, name: str) -> bool:
-        """Only its own peer, or the one that it was split from."""
+        """Return whether a certificate names its own peer, or one that it was split from."""
         return split_name(name)[0] in (was.cluster for was in self.identity.history)
 
     def _is_latest(self, name: str) -> bool:
+        """Note the incarnation in `name`, and return whether no later one has been seen."""
         peer, incarnation = split_name(name)
         self._incarnations[peer] = max(incarnation, self._incarnations.get(peer, 0))
         return incarnation == self._incarnations[peer]
 
     async def look(self) -> Marker | str:
-        """Read the marker, and follow it through any split."""
+        """Return the folder's marker, or why it is not this member's. `identity` follows splits."""
         found = await self._place.identify()
         if not isinstance(found, Marker):
             return found
@@ -63,6 +67,7 @@ class MemberService:
         return found
 
     async def _attach(self, request: messages.Attach, incoming: Incoming) -> messages.Attached:
+        """Answer an `Attach`. A new session is given out only once no request is under way."""
         if not (self.admits(incoming.sender) and self._is_latest(incoming.sender)):
             raise RefusedError("the peer has been restored elsewhere")
         if request.session != self._session or self._visits != self._place.visits:
@@ -79,6 +84,7 @@ class MemberService:
         return Loaded(Done(), await self._place.read_copy())
 
     async def _serve(self, request: messages.MemberRequest[Any], incoming: Incoming) -> object:
+        """Carry out a request of the current session, to its end even if the caller goes away."""
         if request.session != self._session:
             raise ChangedError("the member has restarted")
         self._working += 1
@@ -96,6 +102,7 @@ class MemberService:
                 self._quiet = trio.Event()
 
     async def _carry_out(self, request: messages.MemberRequest[Any], payload: Buffer) -> object:
+        """Return the reply to a request, or None where that is `Done`."""
         member = self._member
         match request:
             case messages.Probe(row=row):

@@ -1,4 +1,8 @@
-"""Reads what the disks of a lost home hold, and says whose they are."""
+"""Reads what the disks of a lost home hold, and says whose they are.
+
+Nothing here writes. The disks may be listed in any order, and may have missed starts or splits, so
+everything goes by their markers and copies, and nothing by their paths.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +26,7 @@ _Life: TypeAlias = tuple[str, tuple[Division, ...]]
 
 @dataclass(frozen=True)
 class Found:
-    """What is at one location. A member process shows only its copy."""
+    """What is at one location. A member process shows only its copy, and no marker."""
 
     location: str
     marker: Marker | None = None
@@ -40,6 +44,17 @@ class Found:
 
 
 def read_folder(disk: Disk, secret: bytes, home: Path, location: str) -> Found:
+    """Return what the folder at `location` holds. A relative location starts at `home`.
+
+    | Its marker | The result |
+    |---|---|
+    | Is sound | Has the marker, and the copy of the home unless that is missing or damaged |
+    | Is missing, and there are no shards | Is blank |
+    | Is missing, and there are shards | Has a problem |
+    | Is damaged or cannot be read | Has a problem |
+
+    Raise if the copy is of another network, or of a later format.
+    """
     root = home / location
     found = marker.read(disk, root)
     if isinstance(found, Marker):
@@ -57,7 +72,10 @@ def read_folder(disk: Disk, secret: bytes, home: Path, location: str) -> Found:
 
 
 async def read_processes(network: Network, secret: bytes, locations: Sequence[str]) -> list[Found]:
-    """`network` must prove the id of their peer, in any incarnation."""
+    """Ask each member process for its copy of the home. One that fails is given a problem.
+
+    A process admits only its own peer, so `network` must prove that id, in any incarnation.
+    """
     async with tasks.background() as nursery:
 
         async def read(location: str) -> Found:
@@ -72,7 +90,11 @@ async def read_processes(network: Network, secret: bytes, locations: Sequence[st
 
 
 def whose(name: str, found: Sequence[Found], directory: Directory) -> str:
-    """The id of the peer that `name` stands for."""
+    """Return the id of the peer that `name` stands for, or raise if the disks are not its own.
+
+    `name` may be an id. Disks from before one of the peer's splits count as its own. A name that
+    the directory lacks is taken for that of a half which is on the disks and has no record.
+    """
     present = {(f.marker.cluster, f.marker.divisions) for f in found if f.marker}
     present |= {_life(f.copy) for f in found if f.copy and not f.marker}
     known = [name] if directory.record(name) else directory.named(name)
@@ -86,13 +108,16 @@ def whose(name: str, found: Sequence[Found], directory: Directory) -> str:
 
 
 def history(peer: str, found: Sequence[Found], directory: Directory) -> tuple[Division, ...]:
-    """The splits that `peer` has been through, by the disks or the network."""
+    """Return the splits that `peer` has been through: the longest list in markers or gossip."""
     marked = (f.marker.divisions for f in found if f.marker and f.marker.cluster == peer)
     return max([directory.lineage.ancestry(peer), *marked], key=len)
 
 
 def newest(peer: str, splits: tuple[Division, ...], found: Sequence[Found]) -> HomeCopy | None:
-    """The latest copy by `peer`, or failing that by a cluster that it was split from."""
+    """Return the latest copy by `peer` or by a cluster that it was split from, or None.
+
+    Copies are compared by `HomeCopy.recency`, so one from after a split outranks all before it.
+    """
     lives = _lives(peer, splits)
     own = (f.copy for f in found if f.copy and _life(f.copy) in lives)
     return max(own, key=lambda candidate: candidate.recency, default=None)
@@ -101,7 +126,17 @@ def newest(peer: str, splits: tuple[Division, ...], found: Sequence[Found]) -> H
 def arrange(
     members: Sequence[Marker], found: Sequence[Found], directory: Directory
 ) -> dict[int, Found]:
-    """Each of `found` at the index of its member, or if that is not known, at one that is left."""
+    """Return each of `found` by the index of the member that it is to be.
+
+    | The location has | It |
+    |---|---|
+    | The marker of one of `members`, even from before a split | Takes that member's index |
+    | The same member's marker as another | Raises an InvalidError |
+    | Any other marker | Raises an InvalidError |
+    | No marker: it is blank, unusable or a process | Takes the lowest index that is left |
+
+    It also raises if there are more locations than members.
+    """
     placed: dict[int, Found] = {}
     for entry in found:
         if entry.marker:
@@ -127,6 +162,7 @@ def _life(copy: HomeCopy) -> _Life:
 
 
 def _lives(peer: str, splits: tuple[Division, ...]) -> list[_Life]:
+    """Return each cluster that `peer` descends from, oldest first, and then `peer` as it is."""
     return [
         *((split.cluster, splits[:depth]) for depth, split in enumerate(splits)),
         (peer, splits),
@@ -134,10 +170,12 @@ def _lives(peer: str, splits: tuple[Division, ...]) -> list[_Life]:
 
 
 def _index(members: Sequence[Marker], found: Marker) -> int | None:
+    """Return the index of the member that `found` is, or became by a split; or None."""
     return next((member.member for member in members if member.descends_from(found)), None)
 
 
 def _unseal(secret: bytes, content: bytes, where: object) -> HomeCopy | None:
+    """Open a copy as `copy.unseal` does, with errors that say which disk is at fault."""
     try:
         return copy.unseal(secret, content)
     except OtherNetworkError:

@@ -1,4 +1,19 @@
-"""Makes a lost home anew from a kit and the site's disks, asking whichever peers answer."""
+"""Makes a lost home anew from a kit and the site's disks, asking whichever peers answer.
+
+The kit's secret opens the copy of the home on each member. Those may be out of date, so the newest
+is taken and checked against all the copies' directories and the peers' answers.
+
+| If | The restore |
+|---|---|
+| No disk has a copy | Raises a NoCopyError, so that the caller can try the network alone |
+| The disks are in use, or are another peer's or network's | Fails |
+| The peer answers, or its departure is final | Is refused |
+| No copy is by the peer, or by a cluster that it was split from | Raises a NoCopyError |
+| Its record has a higher incarnation than the newest copy | Is refused: it has other disks now |
+| That copy is from before a split | Halves the copy's terms and ledger, and goes on |
+| Its record has a later epoch than that copy | Takes the ledger from the records, and warns |
+| Otherwise | Takes the copy's ledger |
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -36,12 +51,12 @@ _OTHERS_ASKED = 16
 
 
 class NoCopyError(NotFoundError):
-    """None of the disks holds a copy of the home."""
+    """None of the disks holds a copy of this peer's home."""
 
 
 @dataclass(frozen=True)
 class Wishes:
-    """What the operator gives. `listen` and `advertise` are as they were, unless given."""
+    """What the operator asks of a restore. A `listen` or `advertise` of None stays as it was."""
 
     members: Sequence[str] = ()
     listen: str | None = None
@@ -52,6 +67,8 @@ class Wishes:
 
 @dataclass(frozen=True)
 class Rebuilt:
+    """A restored home, and what the operator should know about it."""
+
     home: Home
     warnings: tuple[str, ...] = ()
 
@@ -64,7 +81,12 @@ async def rebuild(
     path: Path,
     wishes: Wishes,
 ) -> Rebuilt:
-    """Nothing is written until every check has passed."""
+    """Write the home of the peer `name` at `path`, and tell the peers that answer.
+
+    The module's table says when it refuses. Nothing is written until every check has passed.
+    `network_of` gives a network that proves an identity, since peers are asked as a visitor and
+    member processes as their peer.
+    """
     found = await _read_disks(runtime, network_of, kit, path, wishes.members)
     identity = from_network.visitor(runtime, kit.secret)
     network, directory = network_of(identity), from_network.blank_directory(runtime, identity, path)
@@ -116,6 +138,10 @@ async def _read_disks(
     path: Path,
     locations: Sequence[str],
 ) -> list[Found]:
+    """Return what each location holds, or raise a NoCopyError if none has a copy of a home.
+
+    The folders are locked while they are read, which refuses those that a daemon is still using.
+    """
     folders = [location for location in locations if not location.startswith(SCHEME)]
     with ExitStack() as locks:
         for location in folders:
@@ -133,7 +159,7 @@ async def _read_disks(
 
 
 async def _ask_around(gossip: Gossip, directory: Directory, peer: str) -> list[str]:
-    """Learn what has happened since the disks were written. Returns the peers that answered."""
+    """Learn what has happened since the disks were written. Return the peers that answered."""
 
     async def ask(other: str) -> bool:
         with suppress(P2PStoreError):
@@ -147,6 +173,7 @@ async def _ask_around(gossip: Gossip, directory: Directory, peer: str) -> list[s
 
 
 def _is_outdated(copy: HomeCopy, directory: Directory, peer: str) -> bool:
+    """Return whether the peer's record is from a later start than the copy."""
     record = directory.record(peer)
     return bool(record and record.version >> 32 > copy.boot.epoch)
 
@@ -159,7 +186,11 @@ def _succeed(
     name: str,
     splits: tuple[Division, ...],
 ) -> tuple[Charter, Ledger]:
-    """The copy's charter and ledger, taken through any split since, for a new incarnation."""
+    """Return the charter and ledger of the peer's next incarnation, which has a new key.
+
+    They are the copy's, halved by each of `splits` that it has missed. Raise a RefusedError if the
+    peer has been restored since the copy was made.
+    """
     charter, agreed = copy.charter, envelope.unwrap(ledger.MAGIC, copy.ledger, Ledger)
     sides = [*(division.cluster for division in splits[1:]), peer]
     for depth in range(len(charter.terms.divisions), len(splits)):
@@ -183,7 +214,19 @@ def _succeed(
 def _settings(
     copy: HomeCopy, peer: str, placed: Mapping[int, Found], size: int, wishes: Wishes
 ) -> tuple[Settings, int]:
-    """The settings as they were, but for what has moved; and the port to try first."""
+    """Return the settings for the new home, and the port to try first, or 0 for any.
+
+    They are the copy's, with these changes in order:
+
+    | If | Then |
+    |---|---|
+    | The copy is by the cluster that `peer` split from | The hosts stay, with any port |
+    | `wishes.listen` is given | It is used. Only with a wildcard host does `advertise` stay |
+    | That also changes the port | An `advertise` that stays follows the new port |
+    | `wishes.advertise` is given | It is used |
+    | A member is in `placed` | It has that location |
+    | A member is not | It has its old one if that is known and free, or else one in `disks` |
+    """
     old, port = Settings.from_toml(copy.settings, Path("config.toml"), None), copy.boot.port
     if copy.charter.id != peer:  # Those addresses stayed with the other half.
         advertise = old.advertise and _any_port(old.advertise)
@@ -210,7 +253,11 @@ def _any_port(address: str) -> str:
 
 
 def _without_lost_files(disk: Disk, path: Path, settings: Settings) -> tuple[Settings, list[str]]:
-    """What was served over HTTPS must not come back in the clear."""
+    """Return the settings and any warning, with HTTPS taken out if a TLS file is gone.
+
+    S3 is then turned off and the status page moves to loopback, because what was served over HTTPS
+    must not come back in the clear.
+    """
     try:
         for file in filter(None, (settings.tls_certificate, settings.tls_key)):
             disk.stamp(path / file)
@@ -223,7 +270,17 @@ def _without_lost_files(disk: Disk, path: Path, settings: Settings) -> tuple[Set
 
 
 def _adopt_blanks(disk: Disk, home: Home, placed: Mapping[int, Found]) -> list[str]:
-    """Says which members are not whole. Beside a process, a blank folder's index is not known."""
+    """Make blank folders into members to be rebuilt. Return a warning for each that is not whole.
+
+    | A member's location | It is |
+    |---|---|
+    | Has a marker, or is a process that answered | Kept as it is |
+    | Is blank, and no process is listed | Adopted as filling |
+    | Is blank, and a process is listed | Left missing |
+    | Has a problem, or was not listed | Left missing |
+
+    A process does not show which member it is, so beside one a blank folder's index is not known.
+    """
     warnings = []
     adopting = not any(found.is_remote for found in placed.values())
     for index, location in enumerate(home.settings.members):

@@ -1,6 +1,9 @@
 """Makes a lost peer's home anew, from what the network remembers of it.
 
-The members start empty and say so. The peer then fills them as it does any replaced member.
+Members that outlived the home are kept. The others start empty and are marked as filling, so that
+what they lack proves nothing. The peer then fills them as it does any replaced member.
+
+`from_kit` shares the steps that do not depend on where the old state comes from.
 """
 
 from contextlib import suppress
@@ -32,7 +35,7 @@ _RANDOM_BITS = 16
 
 
 def visitor(runtime: Runtime, secret: bytes) -> Identity:
-    """An identity for asking only. The network never hears of it."""
+    """Return a random identity to ask peers under. It is never gossiped, so it leaves no trace."""
     return Identity(secret, runtime.random_bytes(8).hex(), runtime.random_bytes(32))
 
 
@@ -46,7 +49,11 @@ async def restore(
     settings: Settings,
     port: int,
 ) -> Home:
-    """`network` proves `identity`, which is a visitor's. `settings` may leave out the members."""
+    """Write the home of the lost peer `name` at `path`, tell the network, and return the home.
+
+    `identity` is a visitor's, and `network` must prove it. If `settings` lists no members, they are
+    folders in the home. Raise a RefusedError if the peer is not lost: see `check_lost`.
+    """
     directory = blank_directory(runtime, identity, path)
     async with tasks.background() as nursery:
         gossip = Gossip(directory, links := Links(network, nursery, directory.contact))
@@ -70,7 +77,7 @@ async def restore(
 
 
 def blank_directory(runtime: Runtime, identity: Identity, path: Path) -> Directory:
-    """A visitor's. It is never saved."""
+    """Return a directory for a visitor, which knows no other peer yet and is never saved."""
     own = PeerRecord(identity.peer, "", 0, "", Terms(1, 1, 0, 0, 0, 0, 0), ())
     return Directory(identity, Cell(runtime, path / "visitor"), own)
 
@@ -84,6 +91,7 @@ async def meet(links: Links, gossip: Gossip, address: str) -> str:
 
 
 async def check_lost(gossip: Gossip, directory: Directory, peer: str) -> None:
+    """Raise a RefusedError if `peer` has left or was evicted, or if it still answers."""
     name = directory.name(peer)
     if directory.departures.is_final(peer):
         heir = directory.name(directory.departures.keeper(peer))
@@ -97,7 +105,11 @@ async def check_lost(gossip: Gossip, directory: Directory, peer: str) -> None:
 
 
 def settle(runtime: Runtime, home: Home, agreed: Ledger, boot: Boot, directory: Directory) -> None:
-    """Write the home, and add its new record to a visitor's `directory`."""
+    """Write the home and its members' copies, and add its new record to a visitor's `directory`.
+
+    This is the durable step of a restore. The caller then publishes the record. The home's own
+    directory file keeps the old one, by which the first start knows that it follows a restore.
+    """
     known = directory.record(home.charter.id)
     assert not known or known.incarnation < home.charter.incarnation, "it must oust the old daemon"
     record = sign(home.identity, home.record(agreed, boot.epoch << 32, boot.port))
@@ -109,7 +121,10 @@ def settle(runtime: Runtime, home: Home, agreed: Ledger, boot: Boot, directory: 
 def _learn_from_disks(
     disk: Disk, directory: Directory, secret: bytes, peer: str, path: Path, settings: Settings
 ) -> None:
-    """Members that outlived the home may know of starts and restores that no peer heard of."""
+    """Merge into `directory` what the peer's copies on any surviving members know.
+
+    They may know of starts and restores that no peer heard of, which the new home must outrank.
+    """
     record = directory.record(peer)
     assert record
     for location in member_locations(settings.members, terms.parameters_of(record.terms).n):
@@ -122,6 +137,10 @@ def _learn_from_disks(
 def _draft(
     runtime: Runtime, directory: Directory, peer: str, secret: bytes, path: Path, settings: Settings
 ) -> Home:
+    """Return the unwritten home: the record's name and terms, a new key, a higher incarnation.
+
+    The terms are halved by any split that the network knows of and the record lacks.
+    """
     record = directory.record(peer)
     assert record
     code = record.terms
@@ -142,9 +161,18 @@ def _draft(
 
 
 def ledger_from_records(directory: Directory, home: Home) -> Ledger:
-    """Each agreement is in the records of both sides. The neighbor's is the more recent.
+    """Return the peer's ledger, as far as the records in `directory` show it.
 
-    No record says who had caught up, so everyone is awaited until it says so again.
+    Each agreement is in the records of both sides. The neighbor's is the more recent.
+
+    | An agreement is in | The ledger has |
+    |---|---|
+    | The other peer's record | The mirror of that |
+    | Only the peer's own, which has all its splits | That |
+    | Only the peer's own, which lacks a split | Nothing |
+
+    No record says who had caught up, so everyone is awaited until it says so again. Promises to
+    heirs are lost.
     """
     peer, code, lineage = home.charter.id, home.charter.terms, directory.lineage
     own = directory.record(peer)
@@ -165,7 +193,17 @@ def ledger_from_records(directory: Directory, home: Home) -> Ledger:
 
 
 def _adopt_members(runtime: Runtime, home: Home) -> None:
-    """Members that outlived the home are kept as they are."""
+    """Keep the member folders that outlived the home, and mark the others as filling.
+
+    | A folder has | It |
+    |---|---|
+    | A marker of this peer, even from before a split | Is kept, or refused if it is in use |
+    | Any other marker | Raises an InvalidError |
+    | No sound marker, but shards of another member | Is refused |
+    | No sound marker otherwise | Becomes the next member that no folder survives of |
+
+    Every folder is checked before any is changed. Member processes are left alone.
+    """
     disk = runtime.disk
     wanted = {index: home.marker(index, filling=True) for index in home.folders}
     blank = []

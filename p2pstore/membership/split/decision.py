@@ -1,7 +1,15 @@
 """The record of a split, and the steps that turn one home into two.
 
 Storing the record with its `outcome` is the moment of the split. Each step after it can be
-repeated, and a peer that finds the record when it starts does them all again.
+repeated, so a start needs only this table:
+
+| The `split` file | The sibling's home | The start |
+|---|---|---|
+| Is absent | | Does nothing |
+| Has no outcome | | Goes on as one peer. `Splitting.tidy` removes the prepared files |
+| Has an outcome | Has no `identity` | Divides the members, and writes both homes |
+| Has an outcome | Has one | Writes only its own home, since the sibling may have run |
+| Is damaged | | Fails |
 """
 
 import logging
@@ -31,7 +39,7 @@ MAGIC = b"P2SP"
 
 
 class Half(Value):
-    """What goes into one half's home."""
+    """What goes into one half's home, whose path is `home`."""
 
     home: str
     charter: Charter
@@ -42,7 +50,11 @@ class Half(Value):
 
 
 class Outcome(Value):
-    """`places` are where the members were, by their old numbers. The old peer's half is first."""
+    """All that is needed to write the two homes, without the peer that decided on them.
+
+    `places` are where the members were, by their old numbers. The half that keeps the id is first
+    in `halves`. `directory` is the directory file for both, with their new records.
+    """
 
     places: tuple[str, ...]
     halves: tuple[Half, Half]
@@ -50,7 +62,10 @@ class Outcome(Value):
 
 
 class SplitRecord(Value):
-    """Without an `outcome`, the split was only begun, and its files are to be removed."""
+    """The `split` file of a home, which exists only while a split is under way.
+
+    Without an `outcome` the split was only begun, and its files are to be removed.
+    """
 
     division: Division
     outcome: Outcome | None = None
@@ -60,6 +75,7 @@ class SplitRecord(Value):
 
 
 def load(disk: Disk, home: Path) -> SplitRecord | None:
+    """Return the record of a split in this home, or None if there is none."""
     try:
         return envelope.unwrap(MAGIC, read_file(disk, home / SPLIT_FILE), SplitRecord)
     except FileNotFoundError:
@@ -67,16 +83,22 @@ def load(disk: Disk, home: Path) -> SplitRecord | None:
 
 
 def forget(disk: Disk, home: Path) -> None:
+    """Remove the record durably, once its split is finished or tidied away."""
     disk.remove(home / SPLIT_FILE)
     disk.sync_folder(home)
 
 
 def half_charter(whole: Charter, division: Division, side: str) -> Charter:
+    """Return the charter with the id and terms of one half. The name and key are the whole's."""
     return codec.replace(whole, id=side, terms=terms.of_half(whole.terms, division, side))
 
 
 async def finish(runtime: Runtime, network: Network, home: Home) -> Home:
-    """The home as it is once any split that it has been through is complete."""
+    """Complete a split whose outcome is stored, and return the home as it then is.
+
+    Without an outcome, return `home` unchanged. The sibling's home is written first and the record
+    is removed last, so a crash at any point leads back here.
+    """
     record = load(runtime.disk, home.path)
     if not (record and (outcome := record.outcome)):
         return home
@@ -124,7 +146,17 @@ def _is_home(disk: Disk, path: Path) -> bool:
 
 
 def _relocate(disk: Disk, old_home: Path, location: str, home: Path, member: Marker) -> str:
-    """A member in the old home's `disks` moves to its half's. Any other stays where it is."""
+    """Move a member to its half's home if it can, and return its location for the settings.
+
+    `member` is its marker after the split, and `home` the home of its half.
+
+    | The member is | It |
+    |---|---|
+    | A process, or a folder outside the old home's `disks` | Stays |
+    | In the half's `disks` under its new number already | Is named there |
+    | At its old place, and can be renamed | Moves there |
+    | Missing, a mount point, or on another disk than `home` | Stays |
+    """
     if location.startswith(SCHEME):
         return location
     source, standard = old_home / location, f"disks/{member.member}"

@@ -56,6 +56,8 @@ _POLL_SECONDS = 0.1
 
 
 class Phase(StrEnum):
+    """How far a split has come. The module's table says what ends each phase."""
+
     PLANNING = auto()
     WITHDRAWING = "withdrawing cycles"
     HALVING = auto()
@@ -64,7 +66,10 @@ class Phase(StrEnum):
 
 
 class RunningPeer(Protocol):
-    """The parts of the peer as it is now. A split outlasts them."""
+    """The parts of the peer that a split uses.
+
+    They are passed to each step and never kept, because a split outlasts them.
+    """
 
     @property
     def home(self) -> Home: ...
@@ -84,6 +89,8 @@ class RunningPeer(Protocol):
 
 @dataclass(frozen=True)
 class _Plan:
+    """A split that has passed its checks: the sibling's unwritten home, and a port for it."""
+
     division: Division
     sibling: Home
     port: int
@@ -91,6 +98,13 @@ class _Plan:
 
 
 class Splitting:
+    """The state of a peer's split, which lasts while the peer's other parts are built anew.
+
+    A request calls `begin`. The peer's main task then calls `prepare`, stops all other work, calls
+    `commit`, and builds the parts again. It calls `tidy` after every such build, the first
+    included.
+    """
+
     def __init__(self, runtime: Runtime, network: Network) -> None:
         self.phase: Phase | None = None
         self._runtime = runtime
@@ -101,9 +115,11 @@ class Splitting:
 
     @property
     def is_due(self) -> bool:
+        """Whether a split has been planned, and is neither committed nor called off."""
         return self._plan is not None
 
     def outstanding(self) -> Outstanding:
+        """Return what is left of the split. Raise why it was called off, or that none has begun."""
         if self.phase:
             return Outstanding((f"{self._left} rows have yet to be halved",), self._left + 1)
         if self._failure:
@@ -111,6 +127,7 @@ class Splitting:
         return Outstanding(())
 
     async def begin(self, peer: RunningPeer, request: Split) -> None:
+        """Check the request and plan the split, or raise. The work is left to `prepare`."""
         if self.phase:
             raise RefusedError("a split is already under way")
         self.phase = Phase.PLANNING
@@ -122,7 +139,11 @@ class Splitting:
             self.phase = Phase.PLANNING if self.is_due else None
 
     async def prepare(self, peer: RunningPeer) -> bool:
-        """Halve nearly every row, while the peer serves. False if the split is called off."""
+        """Withdraw the cycles and halve nearly every row, while the peer serves.
+
+        Return whether to `commit`. After a failure the split is called off and tidied away, and
+        `outstanding` raises the reason. Cycles that were closed stay closed.
+        """
         assert self._plan
         try:
             self.phase = Phase.WITHDRAWING
@@ -139,7 +160,11 @@ class Splitting:
         return self.is_due
 
     async def commit(self, peer: RunningPeer) -> None:
-        """With nothing else running. The peer is built anew after it, whether it split or not."""
+        """Halve the last rows, check again, and store the outcome; or else call the split off.
+
+        The caller must have held back all calls and stopped the workers, so that no row changes. It
+        builds the peer anew afterwards, whether it split or not.
+        """
         assert self._plan
         self.phase = Phase.COMMITTING
         try:
@@ -158,7 +183,10 @@ class Splitting:
             self._fail(error)
 
     async def tidy(self, peer: RunningPeer) -> None:
-        """Remove what a split that did not happen has left, if every member is there for it."""
+        """Remove what a split that did not happen has left, and clear the phase.
+
+        If a parity member is away or fails, the record stays, so that the next start tries again.
+        """
         disk, path = self._runtime.disk, peer.home.path
         with suppress(P2PStoreError, OSError):
             if begun := decision.load(disk, path):
@@ -170,6 +198,7 @@ class Splitting:
         return Cell(self._runtime, peer.home.path / SPLIT_FILE)
 
     def _fail(self, error: P2PStoreError) -> None:
+        """Call the split off: release the sibling's folder, and keep the reason for the client."""
         log.warning("the split is called off: %s", error)
         if self._plan:
             with suppress(OSError):
@@ -177,7 +206,11 @@ class Splitting:
         self._plan, self._failure = None, RefusedError(f"nothing was split, because {error}")
 
     async def _withdraw_cycles(self, peer: RunningPeer) -> None:
-        """A side of a cycle has no place for two halves, so none can be kept."""
+        """Close every cycle and wait until its agreements are gone. Refuse if that stalls.
+
+        A side of a cycle has no place for two halves, so none can be kept. All are checked before
+        any is closed, so that a failed check changes nothing.
+        """
         for cycle in peer.mesh.agreements.cycles:
             await peer.cycles.check_unneeded(cycle)
         for cycle in peer.mesh.agreements.cycles:
@@ -193,6 +226,7 @@ class Splitting:
             await trio.sleep(_POLL_SECONDS)
 
     async def _pass(self, peer: RunningPeer, splitter: Splitter) -> int:
+        """Prepare each row that has changed since it was last prepared, and return how many."""
         rows = await splitter.outdated()
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             self._left = len(rows) - start
@@ -202,6 +236,7 @@ class Splitting:
         return len(rows)
 
     async def _make_plan(self, peer: RunningPeer, request: Split) -> _Plan:
+        """Check the name, the halves' codes, the members and the port, and reserve the new home."""
         home, whole = peer.home, peer.cluster.parameters
         if peer.mesh.directory.named(names.check_peer_name(request.name)):
             raise InvalidError(f"another peer is already named {request.name}")
@@ -240,6 +275,10 @@ class Splitting:
         return _Plan(division, sibling, port, peer.cluster.splitter(division))
 
     def _reserve(self, path: Path, me: str) -> None:
+        """Claim `path` for the sibling's home with a file that names this peer, or raise.
+
+        The folder must be absent, empty, or reserved by this peer before, as a crash leaves it.
+        """
         if not (path.is_absolute() and str(path).isprintable()):
             raise InvalidError("the new home needs a whole path, of characters that can be printed")
         disk = self._runtime.disk
@@ -254,6 +293,7 @@ class Splitting:
             raise InvalidError(f"cannot make a home in {path}: {error.strerror}") from error
 
     def _outcome(self, peer: RunningPeer, plan: _Plan) -> Outcome:
+        """Return what both homes will hold, from the present ledger, directory and members."""
         division, directory, boot = plan.division, peer.mesh.directory, peer.boot
         charter = decision.half_charter(peer.home.charter, division, division.cluster)
         kept = Home(peer.home.path, charter, peer.places.settings)
@@ -288,6 +328,7 @@ def _any_port(address: str) -> str:
 
 
 def _check_fit(peer: RunningPeer) -> None:
+    """Raise a RefusedError if the peer is leaving, or lacks any member or shard."""
     cluster, name = peer.cluster, peer.home.charter.name
     if peer.leaver.phase:
         raise RefusedError(f"{name} is leaving")

@@ -1,11 +1,12 @@
-"""Finds this peer a berth that no other has, also when several join at once. See `code.berths`.
+"""Finds this peer a berth that no other has, also when several join at once.
 
-A peer with agreements has the berth that they show. Any other claims one from every peer that it
-knows, one after another in the order of their ids, so two claims to one berth meet at the first
-peer that both ask. Claims are kept in memory, for long enough that agreements show them.
+A berth is a share of the field from which an agreement's columns follow: `code.layout.berths`
+explains it. A peer with agreements has the berth that they show. Any other claims one from every
+peer that it knows, one after another in the order of their ids, so two claims to one berth meet at
+the first peer that both ask. Claims are kept in memory, for long enough that agreements show them.
 
-No agreement waits for this to succeed. Without a berth, or with one that another peer has too after
-a partition, columns are drawn and tested by rank.
+No agreement depends on this succeeding. Without a berth, or with one that another peer has too
+after a partition, columns are drawn and tested by rank.
 """
 
 from collections import Counter, defaultdict
@@ -30,6 +31,8 @@ _REMEMBERED_SECONDS = 2 * _USABLE_SECONDS
 
 
 class Berthing:
+    """Claims a berth for this peer when one is needed, and answers the claims of others."""
+
     def __init__(self, directory: Directory, links: Links) -> None:
         self._directory = directory
         self._links = links
@@ -44,11 +47,15 @@ class Berthing:
 
     @property
     def own(self) -> int | None:
+        """This peer's first berth: the one that its agreements show, or a recent claim, or None."""
         won = self._won[0] if self._won and trio.current_time() < self._won[1] else None
         return _shown([self._directory.own]).get(self._directory.me, won)
 
     async def with_helper(self, other: PeerRecord) -> Berths | None:
-        """This peer's berth and `other`'s, if both have one or can get one."""
+        """Return this peer's berth and `other`'s, or None unless they can have different ones.
+
+        Either side may first have to claim one, which takes a call to every peer.
+        """
         if capabilities.BERTHS not in other.capabilities or not _needed(self._directory.own):
             return None
         try:
@@ -60,6 +67,7 @@ class Berthing:
         return Berths(own, theirs)
 
     async def _take(self) -> int | None:
+        """Return this peer's berth, first claiming one if it has none and the network is small."""
         with trio.move_on_after(_CLAIMING_SECONDS):
             async with self._claiming:
                 if self.own is None and len(self._directory.records) <= berths.MAX_PEERS:
@@ -67,6 +75,7 @@ class Berthing:
         return self.own
 
     async def _claim(self) -> None:
+        """Claim the lowest free berths from every peer, and start again after each objection."""
         count, occupied = _needed(self._directory.own), self._occupied(self._directory.me)
         silent: set[str] = set()
         while (first := berths.lowest_free(count, occupied)) is not None:
@@ -80,6 +89,10 @@ class Berthing:
                 return
 
     async def _ask(self, record: PeerRecord, wanted: tuple[int, ...], silent: set[str]) -> set[int]:
+        """Put a claim to one peer, and return the berths that it knows to be others'.
+
+        A peer that cannot be asked objects to nothing. One that fails is added to `silent`.
+        """
         peer = record.id
         if peer == self._directory.me:
             return self._note(peer, wanted)
@@ -94,6 +107,10 @@ class Berthing:
         return set()
 
     def _note(self, claimant: str, wanted: tuple[int, ...]) -> set[int]:
+        """Return the berths that others than `claimant` hold, and note its claim if it is to none.
+
+        Any earlier claim of its own is forgotten.
+        """
         now = trio.current_time()
         self._claims = {p: c for p, c in self._claims.items() if p != claimant and now < c[1]}
         occupied = self._occupied(claimant)
@@ -102,6 +119,7 @@ class Berthing:
         return occupied
 
     def _occupied(self, but: str) -> set[int]:
+        """Return the berths that any peer except `but` has or claims. It reads every record."""
         directory, now = self._directory, trio.current_time()
         records = {record.id: record for record in directory.records}
         held = {p: {*claimed} for p, (claimed, until) in self._claims.items() if now < until}
@@ -121,6 +139,7 @@ class Berthing:
 
 
 def _needed(record: PeerRecord) -> int:
+    """Return how many berths a peer's code takes, or 0 if it can use none."""
     try:
         return berths.needed(parameters_of(record.terms))
     except InvalidError:  # A later release may allow codes that this one does not.
@@ -128,7 +147,10 @@ def _needed(record: PeerRecord) -> int:
 
 
 def _shown(records: list[PeerRecord]) -> dict[str, int]:
-    """The first berth of each peer that these records' agreements show one for."""
+    """Return the first berth of each peer that these records' agreements show one for.
+
+    Where they disagree, the berth that most of them show wins.
+    """
     votes = defaultdict[str, Counter[int]](Counter)
     for record in records:
         for agreement in record.agreements:

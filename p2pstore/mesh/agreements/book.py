@@ -18,6 +18,7 @@ from p2pstore.wire.messages.mesh import Agreement, Departure, Terms
 
 
 def load_ledger(cell: Cell) -> Ledger:
+    """Return the stored ledger. Raises CorruptError if it is missing, unreadable or damaged."""
     try:
         return envelope.unwrap(ledger.MAGIC, cell.load(), Ledger)
     except (OSError, CorruptError) as error:
@@ -29,7 +30,11 @@ def load_ledger(cell: Cell) -> Ledger:
 
 
 class Agreements:
-    """Changes are durable before they are visible, and are made inside `deciding`."""
+    """This peer's `Ledger`, with the queries on it and the changes to it.
+
+    Make every change inside `deciding`. Each rewrites the whole ledger, is durable before it is
+    visible, and then emits `changed`. One that cannot be stored raises UnwritableError.
+    """
 
     def __init__(
         self, cell: Cell, loaded: Ledger, terms: Terms, lineage: Lineage, departures: Departures
@@ -45,7 +50,7 @@ class Agreements:
 
     @property
     def terms(self) -> Terms:
-        """The first agreement fixes the block size."""
+        """The terms that this peer offers now. Any sealed agreement fixes the block size."""
         block = self.ledger.block_bytes
         terms = codec.replace(self._terms, block_bytes=block)
         if self.sealed:
@@ -58,25 +63,27 @@ class Agreements:
 
     @property
     def sealed(self) -> list[Agreement]:
-        """Those under which something may be folded."""
+        """The agreements that both sides have made, under which something may be folded."""
         return [agreement for agreement in self.all if agreement.takes is not None]
 
     @property
     def active(self) -> list[Agreement]:
-        """Those under which every piece should be folded."""
+        """The agreements under which every piece should be folded: open, with a peer not gone."""
         return [a for a in self.sealed if not (a.closing or self._departures.is_final(a.peer))]
 
     @property
     def neighbors(self) -> list[Agreement]:
-        """The active ones at the first level."""
+        """The active agreements at the first level, which leaves out those of cycles."""
         return [agreement for agreement in self.active if not agreement.cycle]
 
     @property
     def cycles(self) -> list[Cycle]:
+        """The cycles in which this peer has any agreement, even a proposed or closing one."""
         return list({agreement.cycle: None for agreement in self.all if agreement.cycle})
 
     @property
     def lasting_equations(self) -> int:
+        """How many equations about each piece others will hold once all known departures end."""
         return ledger.equations(self.all, self._departures)
 
     def get(self, peer: str) -> Agreement | None:
@@ -84,7 +91,11 @@ class Agreements:
 
     @asynccontextmanager
     async def deciding(self) -> AsyncIterator[None]:
-        """One decision at a time, each in the light of every split that is known."""
+        """Hold the lock under which the ledger is read and changed. It is not reentrant.
+
+        On entry the agreements are brought up to date with every known split, which may store the
+        ledger. So an empty block is a way to do just that.
+        """
         async with self._lock:
             current = [new for old in self.all for new in ledger.after_splits(old, self._lineage)]
             # A half that was heard of by itself first may already have an agreement of its own.
@@ -103,7 +114,11 @@ class Agreements:
             yield
 
     async def put(self, *changed: Agreement, by_choice: bool = False) -> None:
-        """Protection that is given up `by_choice` is not looked for elsewhere."""
+        """Store these agreements, in place of any with the same peers. A new peer is `awaited`.
+
+        `wanted` rises to the protection that this gives, up to k, unless a cycle is involved.
+        With `by_choice` it falls to what is left, so that what was given up is not sought again.
+        """
         assert self._lock.locked(), "agreements change only inside `deciding`"
         agreements = (*self._but(*(agreement.peer for agreement in changed)), *changed)
         held = ledger.equations(agreements, self._departures)
@@ -118,10 +133,12 @@ class Agreements:
         )
 
     async def remove(self, peer: str) -> None:
+        """Forget the agreement with `peer`, which frees its columns."""
         awaited = tuple(other for other in self.ledger.awaited if other != peer)
         await self._store(codec.replace(self.ledger, agreements=self._but(peer), awaited=awaited))
 
     async def await_again(self, peers: Iterable[str]) -> None:
+        """Record that pieces of these peers may be missing here. It skips any with no agreement."""
         awaited = tuple(dict.fromkeys((*self.ledger.awaited, *filter(self.get, peers))))
         await self._store(codec.replace(self.ledger, awaited=awaited))
 
@@ -129,14 +146,17 @@ class Agreements:
         await self._store(codec.replace(self.ledger, unaccounted=unaccounted))
 
     async def await_no_more(self, peer: str) -> None:
+        """Record that every piece of `peer` is folded here."""
         awaited = tuple(other for other in self.ledger.awaited if other != peer)
         await self._store(codec.replace(self.ledger, awaited=awaited))
 
     async def want_all(self) -> None:
+        """Raise `wanted` to the protection that there is now, up to k."""
         wanted = max(self.ledger.wanted, min(self._terms.k, self.lasting_equations))
         await self._store(codec.replace(self.ledger, wanted=wanted))
 
     async def want_no_more(self) -> None:
+        """Lower `wanted` to the protection that there is now, so that no more is sought."""
         wanted = min(self.ledger.wanted, self.lasting_equations)
         await self._store(codec.replace(self.ledger, wanted=wanted))
 
@@ -144,6 +164,10 @@ class Agreements:
         await self._store(codec.replace(self.ledger, block_bytes=block_bytes))
 
     async def promise(self, peer: str, heir: str | None) -> None:
+        """Record the only heir of `peer` that this one will vote for. None takes a promise back.
+
+        Promises about peers whose departure is final are dropped too.
+        """
         kept = {
             other: promised
             for other, promised in self.ledger.promises.items()
@@ -154,6 +178,7 @@ class Agreements:
         )
 
     async def depart(self, departure: Departure) -> None:
+        """Record this peer's own departure."""
         await self._store(codec.replace(self.ledger, departure=departure))
 
     def _but(self, *peers: str) -> tuple[Agreement, ...]:

@@ -1,4 +1,4 @@
-"""What a peer has agreed to and promised, and how a split changes that. Pure functions."""
+"""What a peer has agreed to and promised, and pure functions of that, such as a split's effect."""
 
 from collections import Counter
 from collections.abc import Callable, Container, Iterable
@@ -13,12 +13,19 @@ MAGIC = b"P2AG"
 
 
 class Ledger(Value):
-    """`wanted` is how many equations about each piece others should hold, whoever departs.
+    """The contents of a home's `agreements` file.
 
-    `promises` name, for a departing neighbor, the only heir that this peer will vote for.
-    `departure` is this peer's own. The `awaited` have yet to say that every piece of theirs is
-    folded here, so what is held here says nothing of what they have. `unaccounted`: the members
-    were rebuilt with nobody to vouch for the list of this cluster's own pieces.
+    | Field         | Meaning                                                                 |
+    |---------------|-------------------------------------------------------------------------|
+    | `block_bytes` | The block size, which neighbors share                                   |
+    | `agreements`  | This peer's side of each agreement                                      |
+    | `wanted`      | How many equations about each piece others should hold, whoever departs |
+    | `promises`    | For a departing neighbor, the only heir that this peer will vote for    |
+    | `departure`   | This peer's own                                                         |
+    | `awaited`     | The peers that have yet to say that every piece of theirs is folded     |
+    |               | here. Until then, what is held here says nothing of what they have      |
+    | `unaccounted` | The members were rebuilt with nobody to vouch for the list of this      |
+    |               | cluster's own pieces                                                    |
     """
 
     block_bytes: Count
@@ -34,13 +41,17 @@ class Ledger(Value):
 
 
 def whole_cycles(agreements: Iterable[Agreement]) -> list[Cycle]:
-    """Those that these agreements cover with both partners."""
+    """Return the cycles in which these agreements cover both partners."""
     counts = Counter(agreement.cycle for agreement in agreements)
     return [cycle for cycle, count in counts.items() if cycle and count == 2]
 
 
 def equations(agreements: Iterable[Agreement], departing: Container[str]) -> int:
-    """Σδ + Σγ: how many equations about each piece will go on being held elsewhere."""
+    """Return Σδ + Σγ: how many equations about each piece will go on being held elsewhere.
+
+    Only open agreements count, with peers that are not `departing`. A cycle counts only if both
+    of its agreements do, and none of its peers is departing.
+    """
     lasting = [
         a
         for a in agreements
@@ -55,7 +66,10 @@ def equations(agreements: Iterable[Agreement], departing: Container[str]) -> int
 def broken(
     me: str, agreements: Iterable[Agreement], gone: Callable[[str], bool]
 ) -> list[Agreement]:
-    """The open agreements whose cycle has lost a peer, a partner or a link within its side."""
+    """Return the open agreements whose cycle has lost a peer, a partner or a link within a side.
+
+    `agreements` are those of the peer `me`, and only the links of `me` are examined.
+    """
     standing = {a.peer: a for a in agreements if not a.closing}
 
     def is_whole(cycle: Cycle) -> bool:
@@ -71,13 +85,17 @@ def broken(
 
 
 def mirrored(theirs: Agreement, peer: str, divisions: tuple[Division, ...]) -> Agreement:
-    """The other side of `peer`'s agreement. `divisions` are `peer`'s."""
+    """Return the side that matches `peer`'s sealed agreement `theirs`. `divisions` are `peer`'s."""
     assert theirs.takes is not None
     return Agreement(peer, theirs.takes, theirs.gives, theirs.closing, divisions, theirs.cycle)
 
 
 def after_splits(agreement: Agreement, lineage: Lineage) -> list[Agreement]:
-    """One agreement with each cluster that has come of the other side."""
+    """Return what an agreement becomes after those splits of the other side that it has missed.
+
+    That is one agreement with each resulting cluster, which share the columns that it `gives`.
+    An agreement of a cycle stays one, and is closed if it was sealed.
+    """
     missed = lineage.ancestry(agreement.peer)[len(agreement.divisions) :]
     if not missed:
         return [agreement]
@@ -98,7 +116,10 @@ def after_splits(agreement: Agreement, lineage: Lineage) -> list[Agreement]:
 
 
 def of_half(whole: Ledger, history: tuple[Division, ...], side: str) -> Ledger:
-    """The ledger of one half of the last split in `history`."""
+    """Return the ledger of one half of the last split in `history`.
+
+    The half keeps every agreement, with its share of what they take, and gains one with the other.
+    """
     division = history[-1]
     other = division.other(side)
     inherited = (

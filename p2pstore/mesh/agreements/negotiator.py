@@ -37,11 +37,16 @@ _RETRY_SECONDS = 2.0
 
 
 class Negotiator:
+    """Both sides of a negotiation: it proposes with `link`, and answers others' proposals.
+
+    Its worker repeats each proposal that is still unanswered, also after a restart.
+    """
+
     def __init__(
         self, directory: Directory, agreements: Agreements, links: Links, workers: Workers
     ) -> None:
         self.held_until: dict[str, float] = {}
-        """Partners that may still be enlisting, and so get no proposal unasked."""
+        """For each partner that may still be enlisting, when the worker may first propose to it."""
         self._directory = directory
         self._agreements = agreements
         self._links = links
@@ -64,7 +69,12 @@ class Negotiator:
                     log.debug("a proposal is not settled: %s", error)
 
     async def link(self, peer: str, *, resume: bool = False) -> None:
-        """Return once `peer` is a neighbor. A refusal by either side is a RefusedError."""
+        """Make `peer` a neighbor, and return once it is one.
+
+        Raises RefusedError if either side declines, NotFoundError if the peer is unknown, and
+        InvalidError if it is this one. If the peer cannot be reached, the proposal stays stored
+        and is repeated. With `resume`, it only settles a stored proposal, which may be a cycle's.
+        """
         other = self._directory.record(peer)
         if other is None:
             raise NotFoundError(f"the peer {peer} is not known here yet")
@@ -89,6 +99,7 @@ class Negotiator:
             await self._conclude(other, answer)
 
     async def _reserve(self, other: PeerRecord) -> Agreement:
+        """Return the agreement with `other`, first storing a proposal if there is none."""
         pair = None if self._agreements.get(other.id) else await self._berthing.with_helper(other)
         async with self._agreements.deciding():
             if existing := self._agreements.get(other.id):
@@ -108,6 +119,7 @@ class Negotiator:
         return await self._links.call(agreement.peer, request)
 
     async def _adopt(self, counter: Countered) -> bool:
+        """Change to the block size of a counter-offer if this peer still can. True if it did."""
         async with self._agreements.deciding():
             own = self._agreements.terms
             # Another unanswered proposal may already have been accepted, at the present size.
@@ -118,6 +130,7 @@ class Negotiator:
             return True
 
     async def _conclude(self, other: PeerRecord, answer: Answer) -> None:
+        """Seal the proposal if it was accepted. Otherwise remove it, and raise RefusedError."""
         async with self._agreements.deciding():
             agreement = self._agreements.get(other.id)
             if agreement is None:
@@ -134,6 +147,11 @@ class Negotiator:
         raise RefusedError(f"{other.name} refused: {reason}")
 
     async def _on_propose(self, request: Propose, incoming: Incoming) -> Answer:
+        """Answer a proposal, and store the agreement before accepting it.
+
+        A repeat of one that was accepted gets the same columns. If both sides propose at once,
+        each answers with the columns that it has reserved.
+        """
         other = self._directory.verify_record(request.record)
         if other.id != incoming.sender or other.id == self._directory.me:
             raise InvalidError("a peer proposes only for itself, and only to others")
@@ -168,6 +186,7 @@ class Negotiator:
         return Accepted(columns, self._directory.signed)
 
     def _check_columns(self, other: PeerRecord, columns: bytes, cycle: Cycle | None) -> None:
+        """Raise InvalidError unless `other` offers the right number of distinct, spare columns."""
         free = {*columns} - {*terms.parameters_of(other.terms).used_indicators}
         if (
             not len(free)
@@ -177,6 +196,7 @@ class Negotiator:
             raise InvalidError(f"the columns that {other.name} offers do not fit its matrix")
 
     def _assign(self, other: PeerRecord, pair: Berths | None) -> bytes | Declined:
+        """Return this peer's columns for `other`, or a refusal, as when either is departing."""
         for record in (self._directory.own, other):
             if record.id in self._directory.departures:
                 return Declined("departing", f"{record.name} is leaving the network, or has left")

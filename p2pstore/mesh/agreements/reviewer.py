@@ -25,19 +25,25 @@ _POLL_SECONDS = 0.25
 
 
 class Parity(Protocol):
-    """What the cluster must say before an agreement may end."""
+    """What the `Reviewer` needs to know from the cluster before an agreement may end."""
 
     def may_hold(self, peer: str) -> bool:
-        """Whether any piece of `peer` may be folded here. True while that cannot be known."""
+        """Return whether any piece of `peer` may be folded here. True while that is not known."""
 
     def has_released(self, peer: str) -> bool:
-        """Whether every piece of this cluster has been unfolded at `peer`."""
+        """Return whether every piece of this cluster has been unfolded at `peer`."""
 
     def can_spare_help(self) -> bool:
-        """Whether this peer has done what it can to replace the neighbors that are leaving."""
+        """Return whether this peer has done what it can to replace neighbors that are leaving."""
 
 
 class Reviewer:
+    """Compares agreements with their other sides, and closes, removes or recalls them.
+
+    Its worker reviews each peer that it was prompted about, and keeps polling while any agreement
+    is ending. `_decide` has the table of what follows from an answer.
+    """
+
     def __init__(
         self,
         directory: Directory,
@@ -47,7 +53,7 @@ class Reviewer:
         workers: Workers,
     ) -> None:
         self.withdrawing = False
-        """Set by a peer that is leaving, once it needs no neighbor."""
+        """Whether to end every agreement. A peer that is leaving sets it once it needs none."""
         self.unwanted: set[Cycle] = set()
         """The cycles that an operator has given up, whose help is not looked for elsewhere."""
         self.worker = workers.add(
@@ -63,19 +69,26 @@ class Reviewer:
         routes.add(Review, self._on_review)
 
     def wake_if_broken(self) -> None:
+        """Start a pass if any of this peer's cycles is broken."""
         if self.broken():
             self.worker.wake()
 
     def retry(self) -> None:
-        """Try again at once if the last pass failed, because some peer is back."""
+        """Start a pass at once if the last one failed. It is called when some peer is back."""
         if self.worker.problem:
             self.worker.wake()
 
     def prompt(self, peer: str) -> None:
+        """Have the agreement with `peer`, or the lack of one, reviewed soon."""
         self._due.add(peer)
         self.worker.wake()
 
     async def close(self, peer: str) -> None:
+        """Durably begin to end the agreement with `peer`, without seeking a replacement for it.
+
+        For a cycle, that last part holds only if it is `unwanted`. Raises InvalidError if there is
+        no sealed agreement.
+        """
         async with self._agreements.deciding():
             agreement = self._agreements.get(peer)
             if not agreement or agreement.takes is None:
@@ -88,19 +101,22 @@ class Reviewer:
         await self._agreements.put(codec.replace(agreement, closing=True), by_choice=by_choice)
 
     def broken(self) -> list[Agreement]:
-        """Closing one agreement of a cycle breaks it for the next peer, and so on all round.
+        """Return this peer's open agreements whose cycle is no longer whole.
 
-        Each stays open until its partner answers: one that is lost may need what is folded here.
+        Closing one agreement of a cycle breaks it for the next peer, and so on all round. Each
+        stays open until its partner answers: one that is lost may need what is folded here.
         """
         directory = self._directory
         return ledger.broken(directory.me, self._agreements.all, directory.departures.is_final)
 
     def _ending(self) -> set[str]:
+        """Return the peers whose agreements are ending, and so are reviewed in every pass."""
         gone = self._directory.departures.is_final
         ending = (a for a in self._agreements.all if a.closing or self.withdrawing or gone(a.peer))
         return {agreement.peer for agreement in (*ending, *self.broken())}
 
     async def _review_all(self) -> None:
+        """Review every peer that is due, and raise the first error. Those that fail stay due."""
         async with self._agreements.deciding():
             due, self._due = self._due | self._ending(), set()
         problems = []
@@ -119,6 +135,11 @@ class Reviewer:
             self.worker.wake()
 
     async def _review(self, peer: str) -> None:
+        """Ask `peer` how things stand, and act on that unless this side has changed meanwhile.
+
+        A peer that has gone for good is not asked. A proposal to it is removed at once, and a
+        sealed agreement when its cluster is vacated and none of its pieces may be folded here.
+        """
         directory, mine = self._directory, self._agreements.get(peer)
         if directory.departures.is_final(peer):
             async with self._agreements.deciding():
@@ -140,6 +161,22 @@ class Reviewer:
                 self.prompt(peer)
 
     async def _decide(self, peer: str, mine: Agreement | None, standing: Standing) -> None:
+        """Act on the other side's answer. It is called inside `deciding`.
+
+        | This side | The other side        | And                                     | Then   |
+        |-----------|-----------------------|-----------------------------------------|--------|
+        | None      | Open                  |                                         | Recall |
+        | None      | Closing               | It is busy, or its pieces may be here   | Recall |
+        | Open      | None, or closing      |                                         | Close  |
+        | Open      | Open                  | Its columns or its cycle differ         | Close  |
+        | Open      | Open                  | This peer is withdrawing; it is ready   | Close  |
+        | Open      | Open                  | The cycle is broken                     | Close  |
+        | Closing   | None, or proposed     | None of its pieces can be here          | Remove |
+        | Closing   | Closing, and not busy | Likewise, and this peer has released it | Remove |
+
+        In every other case nothing changes. In particular, an open side waits for one that is
+        only proposed, which has yet to hear that it was accepted.
+        """
         assert mine is None or mine.takes is not None, "a proposal is the negotiator's to settle"
         theirs, unheard = standing.agreement, False
         if theirs and theirs.takes is None:
@@ -160,7 +197,10 @@ class Reviewer:
                 await self._close(mine, by_choice=chosen)
 
     async def _recall(self, peer: str, theirs: Agreement, standing: Standing) -> None:
-        """Take up an agreement that only the other side remembers, as after a restore."""
+        """Take up an agreement that only the other side remembers, as after a restore.
+
+        It is taken up as closing if its columns have been given to another peer since.
+        """
         divisions = self._directory.verify_record(standing.record).terms.divisions
         mine = ledger.mirrored(theirs, peer, divisions)
         others = (a for a in self._agreements.all if not (a.cycle and a.cycle == mine.cycle))
@@ -173,6 +213,7 @@ class Reviewer:
         log.info("the agreement with %s has ended", self._directory.name(peer))
 
     async def _on_review(self, request: Review, incoming: Incoming) -> Standing:
+        """Tell the caller how this side stands, and prompt a review here if the two differ."""
         directory, peer = self._directory, incoming.sender
         directory.merge([request.record])
         directory.learn(request.departure)
@@ -186,6 +227,7 @@ class Reviewer:
 
 
 def _match(mine: Agreement | None, theirs: Agreement | None) -> bool:
+    """Return whether two sides mirror each other, or are both absent."""
     if mine is None or theirs is None:
         return mine is theirs
     mirror = theirs.takes, theirs.gives, theirs.closing, theirs.cycle

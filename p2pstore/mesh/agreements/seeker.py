@@ -23,6 +23,8 @@ _PINGS = 3
 
 
 class Seeker:
+    """Links to suitable peers, on request and whenever this peer has a `shortfall`."""
+
     def __init__(
         self,
         directory: Directory,
@@ -42,13 +44,19 @@ class Seeker:
 
     @property
     def shortfall(self) -> int:
-        """How many equations this peer has lost against its will, and not found again."""
+        """How many equations this peer has lost against its will, and not found again.
+
+        It is 0 for a peer that is itself departing.
+        """
         if self._directory.me in self._directory.departures:
             return 0
         return max(0, self._agreements.ledger.wanted - self._agreements.lasting_equations)
 
     async def link_until(self, delta: int, inviter: str = "") -> list[str]:
-        """Link until the neighbors' deltas add up to this. Returns what went wrong on the way."""
+        """Link to peers until others hold `delta` equations about each piece, or none is left.
+
+        Returns the message of each attempt that failed. Falling short raises nothing.
+        """
         problems = []
         for peer in await self._candidates(inviter):
             if self._agreements.lasting_equations >= delta:
@@ -60,9 +68,10 @@ class Seeker:
         return problems
 
     def reconsider(self) -> None:
-        """Seek at once if a cycle has broken, or a former partner can now be linked.
+        """Seek at once if there is a shortfall, and it or the count of sealed agreements changed.
 
-        A refused proposal also changes the agreements, and must not cause the next one.
+        That happens when a cycle breaks, or a former partner can now be linked. A refused proposal
+        also changes the agreements, and must not cause the next one.
         """
         before, self._seen = self._seen, (self.shortfall, len(self._agreements.sealed))
         if self.shortfall and before != self._seen:
@@ -74,7 +83,12 @@ class Seeker:
                 log.debug("no new neighbor: %s", problem)
 
     async def _candidates(self, inviter: str) -> list[str]:
-        """Timing everyone would not scale: half are two links away, and half have few neighbors."""
+        """Return the peers to propose to, best first. It ranks every live peer in the directory.
+
+        Timing them all would not scale, so at most 32 are pinged. Up to half are the inviter, its
+        neighbors, or two links away, and the rest have the fewest neighbors. Silent ones are
+        left out.
+        """
         directory, me = self._directory, self._directory.me
         others = [
             record
@@ -97,6 +111,7 @@ class Seeker:
         return [r.id for r in terms.rank_candidates(answering, degrees, latencies, inviter)]
 
     async def _latency(self, peer: str) -> float | None:
+        """Return the shortest of a few round trips to `peer`, in seconds, or None if it fails."""
         times = []
         with suppress(P2PStoreError):
             await self._links.probe(peer)

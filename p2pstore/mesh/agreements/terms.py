@@ -14,7 +14,7 @@ from p2pstore.wire.messages.mesh import Agreement, Countered, Declined, PeerReco
 from p2pstore.wire.transport.frames import MAX_PAYLOAD_BYTES
 
 DEFAULT_BLOCK_BYTES = 1028 * 1024
-"""So that k MiB of data, such as an S3 part, fit one piece with their tags and their record."""
+"""Just over 1 MiB, so that k MiB, such as an S3 part, fit one piece with their tags and record."""
 MIN_BLOCK_BYTES = 4096
 DEFAULT_MAX_NEIGHBORS = 255
 # Round trips shorter than this are all as good as each other.
@@ -26,7 +26,10 @@ def make_terms(
     block_bytes: int | None = None,
     max_neighbors: int = DEFAULT_MAX_NEIGHBORS,
 ) -> Terms:
-    """A peer that names a block size insists on it. One that does not can take another's."""
+    """Return the terms of a new peer, or raise InvalidError if a limit is out of range.
+
+    A peer that names a block size insists on it. One that does not can take a neighbor's.
+    """
     # A row of one cluster is coded in memory, and any part of it fits one frame.
     largest = 1 << (MAX_PAYLOAD_BYTES // parameters.n).bit_length() - 1
     if parameters.n * DEFAULT_BLOCK_BYTES <= MAX_PAYLOAD_BYTES:
@@ -46,10 +49,12 @@ def make_terms(
 
 
 def parameters_of(terms: Terms) -> Parameters:
+    """Return the code that these terms describe, or raise InvalidError if it is not a valid one."""
     return Parameters(terms.k, terms.r, terms.delta, terms.indicators)
 
 
 def of_half(whole: Terms, division: Division, side: str) -> Terms:
+    """Return the terms of one half of a split: its own code, with the whole's limits."""
     half = division.half(side)
     return codec.replace(
         whole,
@@ -68,7 +73,12 @@ def assign_columns(
     berths: Berths | None = None,
     find: Callable[[str], PeerRecord | None] = lambda _: None,
 ) -> bytes | Declined:
-    """The columns of `own`'s cross parity for a new neighbor. `find` gives others' records."""
+    """Return the columns of `own`'s cross parity for the new neighbor `other`, or why it has none.
+
+    It declines at `own`'s limit on neighbors, and when too few indicators are left. `agreements`
+    are all of `own`'s, proposals included. `find` looks up the records of the peers within two
+    links, since the choice depends on the columns that they use.
+    """
     if sum(not agreement.cycle for agreement in agreements) >= own.terms.max_neighbors:
         limit = own.terms.max_neighbors
         return Declined("degree-limit", f"degree limit: {own.name} takes at most {limit} neighbors")
@@ -88,7 +98,10 @@ def assign_columns(
 def _holdings_around(
     own: PeerRecord, other: PeerRecord, find: Callable[[str], PeerRecord | None]
 ) -> Holdings:
-    """By name, for the peers within two links. Either side's word on an agreement will do."""
+    """Return who holds which columns of whom, by name, within two links of either peer.
+
+    Either side's word on an agreement will do. Closing ones and those of cycles are left out.
+    """
     near = {own.id: own, other.id: other}
     for _ in range(2):
         linked = {a.peer for record in near.values() for a in record.agreements} - near.keys()
@@ -110,7 +123,11 @@ def _holdings_around(
 
 
 def compare_blocks(own: PeerRecord, proposer: PeerRecord) -> Countered | Declined | None:
-    """Neighbors use one block size: parity is as long as the widest piece folded into it."""
+    """Return None if both use one block size, and otherwise the answer to the proposer.
+
+    That is a counter-offer of `own`'s size if the proposer can change to it, or else a refusal.
+    Neighbors must agree, because parity is as long as the widest piece that is folded into it.
+    """
     block, theirs = own.terms.block_bytes, proposer.terms
     if theirs.block_bytes == block:
         return None
@@ -129,9 +146,11 @@ def rank_candidates(
     latencies: Mapping[str, float],
     inviter: str = "",
 ) -> list[PeerRecord]:
-    """The order in which to try peers: near ones, the inviter, and those with fewest neighbors.
+    """Return the candidates that could help as neighbors, in the order in which to try them.
 
-    Latencies count in doublings, so that noise does not outweigh the rest.
+    Near ones come first, then the inviter, then those with the fewest neighbors. Latencies count
+    in doublings, so that noise does not outweigh the rest. A peer whose δ is 0, or that is at its
+    limit on neighbors, is left out.
     """
 
     def distance(record: PeerRecord) -> int:

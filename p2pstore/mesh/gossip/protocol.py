@@ -33,20 +33,24 @@ log = logging.getLogger(__name__)
 ROUND_SECONDS = 1.0
 SUSPECT_SECONDS = 3.0
 METHODS = frozenset(kind.__name__ for kind in (Compare, ListMarks, Exchange))
-"""Open even to a daemon that was replaced or evicted, since that is how it finds out."""
+"""The methods open even to a daemon that was replaced or evicted, as that is how it finds out."""
 _SETTLE_SECONDS = 0.05
 _PAGE_PEERS = 256
 _WITNESSES = 2
 
 
 class Gossip:
+    """Exchanges one directory's statements with other peers, and answers their requests."""
+
     def __init__(self, directory: Directory, links: Links) -> None:
         self._directory = directory
         self._links = links
         self._changed = tasks.Bell()
         self._told: dict[str, int] = {}
+        """For each peer, the `Digests.serial` up to which it needs no push."""
         self._visiting: set[str] = set()
         self._suspected: dict[str, tuple[int, float]] = {}
+        """For each peer that was silent, the version of its record then, and since when."""
         directory.changed.connect(self._changed.ring)
 
     def add_routes(self, routes: Routes) -> None:
@@ -56,6 +60,7 @@ class Gossip:
         routes.add(Ping, self._on_ping)
 
     async def run(self) -> None:
+        """Gossip until cancelled, and save the directory once a round if it has changed."""
         directory, turn = self._directory, 0
         due = save_at = trio.current_time()
         async with trio.open_nursery() as nursery:
@@ -84,7 +89,7 @@ class Gossip:
                         save_at += 10 * ROUND_SECONDS
 
     async def greet(self) -> None:
-        """Tell every target that can be reached what this peer knows."""
+        """Exchange directories with every target now. Those that fail are skipped."""
 
         async def tell(peer: str) -> None:
             with suppress(P2PStoreError):
@@ -93,7 +98,11 @@ class Gossip:
         await tasks.gather(tell, self._targets())
 
     async def exchange(self, peer: str, *, tell: bool = True) -> None:
-        """Learn what `peer` knows, and unless not to `tell`, teach it the rest."""
+        """Learn what `peer` knows, and with `tell`, send it what it lacks.
+
+        It takes one call if the two agree. Otherwise it fetches the marks of the buckets that
+        differ, and swaps statements only about the peers whose marks do.
+        """
         digests = self._directory.digests
         serial = digests.serial
         buckets = (await self._links.call(peer, Compare(digests.total))).buckets
@@ -107,7 +116,11 @@ class Gossip:
             self._told[peer] = serial
 
     async def publish(self, about: str, peers: Sequence[str]) -> bool:
-        """Have those of `peers` that answer store what is known of one peer. True if all do."""
+        """Ask `peers` to store durably what is known of the peer `about`.
+
+        Returns whether all of them could be reached. One that answers with an error counts as
+        reached, though it may have stored nothing.
+        """
         request = Exchange(self._directory.statements([about]), (), save=True)
 
         async def tell(peer: str) -> bool:
@@ -120,7 +133,7 @@ class Gossip:
         return all(await tasks.gather(tell, [p for p in peers if p != self._directory.me]))
 
     async def answers(self, peer: str) -> bool:
-        """Whether `peer` can be reached from here now."""
+        """Return whether `peer` can be reached from here now, even if it timed out lately."""
         try:
             await self._links.probe(peer)
             await self._links.call(peer, Ping())
@@ -129,12 +142,14 @@ class Gossip:
         return True
 
     async def _swap(self, peer: str, news: list[str], wanted: list[str]) -> None:
+        """Send the statements about the peers in `news`, and merge those about `wanted`."""
         for start in range(0, max(len(wanted), len(news)), _PAGE_PEERS):
             page = slice(start, start + _PAGE_PEERS)
             request = Exchange(self._directory.statements(news[page]), tuple(wanted[page]))
             self._directory.merge((await self._links.call(peer, request)).statements)
 
     def _targets(self) -> list[str]:
+        """Return the linked peers, and the successors by id up to the first that is not dead."""
         directory = self._directory
         linked = directory.linked(directory.me)
         targets = {peer: None for peer in linked if not directory.departures.is_final(peer)}
@@ -145,6 +160,7 @@ class Gossip:
         return list(targets)
 
     async def _visit(self, peer: str, compare: bool) -> None:
+        """Push recent changes to `peer` or compare directories with it, and note any silence."""
         record, digests = self._directory.record(peer), self._directory.digests
         try:
             await self._links.probe(peer)
@@ -166,7 +182,11 @@ class Gossip:
             self._visiting.discard(peer)
 
     async def _doubt(self, peer: str, version: int) -> None:
-        """One broken link is not a death, and a short silence is only a suspicion."""
+        """Report a silent peer, unless one of a few other targets can reach it.
+
+        One broken link is not a death. The peer is only suspect until the same `version` of its
+        record has been silent for SUSPECT_SECONDS, which gives it time to refute the report.
+        """
 
         async def reaches(witness: str) -> bool:
             try:

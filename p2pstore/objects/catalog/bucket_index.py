@@ -20,7 +20,11 @@ LIVE = "current AND size IS NOT NULL"
 
 
 class BucketIndex:
-    """It has every declaration in a live segment. The caller commits."""
+    """Every declaration of a bucket in a live segment, and what follows from them.
+
+    The declaration with the highest revision holds, and of equal ones, that in the later segment.
+    The caller commits changes.
+    """
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._db = database
@@ -37,26 +41,37 @@ class BucketIndex:
         self.declaration.cache_clear()
 
     def _declaration(self, name: str) -> Bucket | None:
-        """The one that holds, if any could be read."""
+        """Return the declaration that holds, perhaps a deletion, or None if none is indexed."""
         found = self._declarations(name)
         return codec.decode(found[0][1], Bucket) if found else None
 
     def exists(self, name: str) -> bool:
-        """An object is never hidden, whatever became of its bucket's declaration."""
+        """Whether the bucket exists.
+
+        An object is never hidden, whatever became of its bucket's declaration:
+
+        | The declaration that holds | The bucket exists |
+        |---|---|
+        | Makes it | Always |
+        | Deletes it | If it has a live object |
+        | None is indexed | If any record names it |
+        """
         if declared := self.declaration(name):
             return not declared.deleted or self.has_objects(name)
         return self._has_records(name)
 
     def has_objects(self, name: str) -> bool:
+        """Whether the bucket has a live object. At worst it reads all of the bucket's records."""
         query = f"SELECT 1 FROM records WHERE bucket = ? AND {LIVE} LIMIT 1"
         return bool(self._db.execute(query, (name,)).fetchone())
 
     def placement(self, name: str) -> Placement:
+        """Return where the bucket's objects go. An internal bucket follows the one it serves."""
         declared = self.declaration(names.served_bucket(name))
         return declared.placement if declared else "home"
 
     def mentioned(self, after: str = "") -> Iterator[str]:
-        """Every name in a declaration or a record, in order."""
+        """Yield every bucket name in a declaration or a record, in order, with a seek for each."""
         query = (
             "SELECT min(name) FROM (SELECT min(name) AS name FROM buckets WHERE name > ?1 "
             "UNION ALL SELECT min(bucket) FROM records WHERE bucket > ?1)"
@@ -65,6 +80,10 @@ class BucketIndex:
             yield after
 
     def listed(self, after: str, *, brief: bool) -> Iterator[BucketInfo]:
+        """Yield the users' buckets that exist, in order of name.
+
+        Unless `brief`, it reads all of each bucket's records, to count its objects and bytes.
+        """
         query = f"SELECT count(*), coalesce(sum(size), 0) FROM records WHERE bucket = ? AND {LIVE}"
         for name in self.mentioned(after):
             if not names.is_internal(name) and self.exists(name):
@@ -73,9 +92,10 @@ class BucketIndex:
                 yield BucketInfo(name, count, size, declared.placement, declared.created_ns)
 
     def needed_from(self, segment: int) -> list[Bucket]:
-        """What must be declared again before this segment dies.
+        """Return the declarations that must be written again before this segment dies.
 
-        A deletion is needed only while it hides something.
+        Those are the ones that hold. A deletion is needed only while it hides another declaration
+        or a record.
         """
         needed = []
         for (name,) in self._db.execute("SELECT name FROM buckets WHERE segment = ?", (segment,)):
@@ -86,6 +106,7 @@ class BucketIndex:
         return needed
 
     def _declarations(self, name: str) -> list[tuple[int, bytes]]:
+        """Return the segment and bytes of the declaration that holds, and of the runner-up."""
         query = "SELECT segment, packed FROM buckets WHERE name = ? ORDER BY revision DESC, 1 DESC"
         return self._db.execute(f"{query} LIMIT 2", (name,)).fetchall()
 

@@ -1,4 +1,13 @@
-"""One owner's buckets and keys. It is only an index: the segments hold the truth."""
+"""Indexes one owner's records, to say what each key holds and which segments are still needed.
+
+It has every record of every indexed segment, replaced ones too, until that segment dies. Compaction
+copies a record with its sequence number, so one record may have several *copies*. The latest copy
+of a key's highest sequence number is *current*, and a current put is a *live* object.
+
+A segment is *needed* while it holds the record or any data of a live object, or the latest copy of
+a delete that hides a put in another segment. A change that may end that need marks the segment as a
+*suspect*, so the collector examines those and never scans the whole catalog.
+"""
 
 import sqlite3
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -59,6 +68,7 @@ _NEEDED = """CASE WHEN size IS NOT NULL THEN current ELSE
 
 
 def _ids(segment: int) -> dict[str, int]:
+    """Return the query parameters for a segment: its number, and the range of its records' ids."""
     first, stop = sequence_number(segment, 0), sequence_number(segment + 1, 0)
     return {"segment": segment, "first": first, "stop": stop}
 
@@ -72,6 +82,8 @@ def _info(row: tuple[bytes, int, bytes, int, int, bytes], *, brief: bool = False
 
 
 class Catalog:
+    """One namespace's database: its records here, and its `segments`, `buckets` and `flags`."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._db = database
         self.segments = SegmentIndex(database, self._remove)
@@ -79,11 +91,11 @@ class Catalog:
         self.flags = Flags(database)
 
     def transaction(self) -> sqlite3.Connection:
-        """A context that commits changes to `segments`. It must not span an await."""
+        """Return a context that commits changes to `segments`. It must not span an await."""
         return self._db
 
     def add_written(self, pieces: Sequence[Piece], header: bytes, table: Table) -> None:
-        """Index a segment that this peer has just stored."""
+        """Index a segment that this peer has just stored, and bury what its note declares dead."""
         number = pieces[0].label.segment
         with self._db:
             for piece in pieces:
@@ -92,24 +104,29 @@ class Catalog:
             self._index(number, header, table)
 
     def add_read(self, number: int, header: bytes | None, table: Table) -> None:
-        """Index the table of a segment that was sighted, unless it has died since."""
+        """Index the table of a sighted segment, unless it has died or been indexed since.
+
+        `header` is None if the segment itself was not read: it has no table, or that came from its
+        outline.
+        """
         with self._db:
             if self.segments.stage(number) not in (None, Stage.INDEXED):
                 self._index(number, header, table)
 
     def newest(self, bucket: str, key: str) -> int | None:
-        """The sequence number of the key's latest put or delete."""
+        """Return the sequence number of the key's latest put or delete, or None if it has none."""
         query = "SELECT max(sequence) FROM records WHERE bucket = ? AND key = ?"
         (sequence,) = self._db.execute(query, (bucket, key.encode())).fetchone()
         return None if sequence is None else int(sequence)
 
     def info(self, sequence: int | None) -> ObjectInfo | None:
+        """Return the version with this sequence number, or None if that is a delete or unknown."""
         query = f"SELECT {_INFO} FROM records WHERE sequence = ? AND size IS NOT NULL"
         found = self._db.execute(query, (sequence,)).fetchone()
         return _info(found) if found else None
 
     def older_versions(self, bucket: str, key: str) -> list[ObjectInfo]:
-        """Those that the latest has replaced and that are still here, back to the last delete."""
+        """Return the key's replaced versions that remain, newest first, back to a delete."""
         found = self._db.execute(
             "SELECT DISTINCT sequence FROM records WHERE bucket = ? AND key = ? ORDER BY 1 DESC",
             (bucket, key.encode()),
@@ -118,20 +135,22 @@ class Catalog:
         return [info for info in takewhile(bool, infos) if info]
 
     def copies(self, sequence: int, offset: int, length: int) -> list[list[Extent]]:
-        """Where this range of an object is, in each copy that is left. The latest is first."""
+        """Return the extents of this range of a version in each of its copies, latest first."""
         query = "SELECT id FROM records WHERE sequence = ? ORDER BY 1 DESC"
         found = self._db.execute(query, (sequence,)).fetchall()
         return [self._extents(record_id, offset, length) for (record_id,) in found]
 
     def deletes_in(self, segment: int) -> list[tuple[str, str]]:
+        """Return the bucket and key of each delete in the segment's table."""
         query = "SELECT bucket, key FROM records WHERE id >= :first AND id < :stop AND size IS NULL"
         return [(bucket, key.decode()) for bucket, key in self._db.execute(query, _ids(segment))]
 
     def find(self, bucket: str, key: str) -> ObjectInfo | None:
+        """Return the key's live object, or None if it has no record or is deleted."""
         return self.info(self.newest(bucket, key))
 
     def extents(self, sequence: int, offset: int, length: int) -> list[Extent]:
-        """Where this range of an object is, in its latest copy."""
+        """Return the extents of this range of a version, in its latest copy."""
         query = "SELECT max(id) FROM records WHERE sequence = ?"
         return self._extents(self._db.execute(query, (sequence,)).fetchone()[0], offset, length)
 
@@ -151,7 +170,12 @@ class Catalog:
     def entries(
         self, bucket: str, prefix: str = "", after: str = "", delimiter: str = ""
     ) -> Iterator[ObjectInfo | str]:
-        """Objects and common prefixes, in byte order. It must not be kept across an await."""
+        """Yield a bucket's live objects after `after`, and common prefixes, in byte order.
+
+        Keys with `delimiter` after the prefix are yielded as one string, and skipped with one seek.
+        Replaced and deleted records in the range are read and passed over. The objects lack their
+        headers and parts. The iterator holds a cursor, so it must not be kept across an await.
+        """
         # No UTF-8 holds the byte FF, so it sorts after every key that has the prefix.
         start, stop = max(prefix.encode(), after.encode() + b"\0"), prefix.encode() + b"\xff"
         query = (
@@ -172,10 +196,11 @@ class Catalog:
                 return
 
     def live_bytes(self) -> int:
+        """Return the total size of the live objects. It reads every record."""
         return int(self._db.execute(f"SELECT total(size) FROM records WHERE {LIVE}").fetchone()[0])
 
     def suspects(self, first: int, limit: int) -> list[int]:
-        """Segments that may have become garbage since they were last cleared."""
+        """Return a page of the segments that may have become garbage since they were cleared."""
         query = "SELECT segment FROM suspects WHERE segment >= ? ORDER BY 1 LIMIT ?"
         return [segment for (segment,) in self._db.execute(query, (first, limit))]
 
@@ -184,12 +209,19 @@ class Catalog:
             self._db.executemany("DELETE FROM suspects WHERE segment = ?", zip(segments))
 
     def is_needed(self, segment: int) -> bool:
-        """Whether it holds a live object or part of one, or a delete that still hides a put."""
+        """Whether the segment holds a live object or part of one, or a delete that hides a put.
+
+        At worst it reads every record that is in the segment or has data there.
+        """
         query = f"SELECT 1 FROM ({_SERVED}) JOIN records AS r USING (id) WHERE {_NEEDED} LIMIT 1"
         return bool(self._db.execute(query, _ids(segment)).fetchone())
 
     def movable(self, segment: int, leaving: Collection[int]) -> list[int]:
-        """The records to copy for this segment to be garbage, if those `leaving` all go too."""
+        """Return the sequence numbers of the records to copy for this segment to become garbage.
+
+        A delete is left out if all the puts that it hides are in segments that are `leaving` too.
+        It reads every record that is in the segment or has data there.
+        """
         query = (
             f"SELECT * FROM ({_SERVED}) JOIN records AS r USING (id) WHERE {_NEEDED} ORDER BY id"
         )
@@ -205,7 +237,7 @@ class Catalog:
         ]
 
     def current_record(self, sequence: int) -> Record | None:
-        """A put that holds for its key, or any delete."""
+        """Return the record with this sequence number, if it is a live put or any delete."""
         columns = "bucket, key, size, digest, modified_ns, attributes"
         query = f"SELECT {columns} FROM records WHERE sequence = ? AND (current OR size IS NULL)"
         found = self._db.execute(query, (sequence,)).fetchone()
@@ -221,6 +253,10 @@ class Catalog:
         return Put(sequence, bucket, key.decode(), size, digest, modified_ns, extents, attributes)
 
     def occupancies(self, first: int, limit: int, cluster: str) -> list[Occupancy]:
+        """Return how much is needed of each of a page of segments, and its rows in `cluster`.
+
+        It reads every record and extent of those segments.
+        """
         data = (
             "SELECT total(length) FROM extents AS e JOIN records USING (id) "
             "WHERE e.segment = ? AND current"
@@ -243,7 +279,10 @@ class Catalog:
         return found
 
     def without_data(self) -> list[int]:
-        """The live objects that have part of their data in no known segment."""
+        """Return the sequence numbers of the live objects with data in no known segment.
+
+        It reads every extent in the catalog.
+        """
         found = self._db.execute(
             "SELECT DISTINCT sequence FROM extents AS e JOIN records USING (id) "
             "WHERE current AND e.segment NOT IN (SELECT number FROM segments)"
@@ -251,9 +290,10 @@ class Catalog:
         return [sequence for (sequence,) in found]
 
     def replacements(self, segment: int) -> tuple[set[int], set[int]]:
-        """Where the records are that now hold for the keys which this segment served.
+        """Return the other segments that now hold the keys which this segment served.
 
-        The first are the segments of deletes, and the second those of puts and of their data.
+        The first set has the current deletes of those keys, and the second the current puts and
+        their data. It reads every record of every such key.
         """
         found = self._db.execute(
             f"SELECT DISTINCT new.id, new.size FROM ({_SERVED}) JOIN records AS old USING (id) "
@@ -267,23 +307,23 @@ class Catalog:
         return deletes - {segment}, puts - {segment}
 
     def holder(self, sequence: int | None) -> int | None:
-        """The segment that has the latest copy of a record."""
+        """Return the segment that has the latest copy of a record, or None if none has."""
         query = "SELECT max(segment) FROM records WHERE sequence = ?"
         (segment,) = self._db.execute(query, (sequence,)).fetchone()
         return None if segment is None else int(segment)
 
     def has_data(self, segment: int) -> bool:
-        """Whether any bytes of a live object are in it."""
+        """Whether any bytes of a live object are in the segment."""
         query = "SELECT 1 FROM extents AS e JOIN records USING (id) WHERE e.segment = ? AND current"
         return bool(self._db.execute(query, (segment,)).fetchone())
 
     def referred_to(self, segment: int) -> set[int]:
-        """The segments that hold data of its records."""
+        """Return the segments that hold data of the records in this one's table."""
         query = "SELECT DISTINCT segment FROM extents WHERE id >= :first AND id < :stop"
         return {number for (number,) in self._db.execute(query, _ids(segment))}
 
     def segments_of(self, sequences: Collection[int]) -> set[int]:
-        """The segments that hold any copy of these records, or of their data."""
+        """Return the segments that hold any copy of these records, or of their data."""
         query = (
             "SELECT segment FROM records WHERE sequence = ?1 UNION "
             "SELECT extents.segment FROM records JOIN extents USING (id) WHERE sequence = ?1"
@@ -291,6 +331,7 @@ class Catalog:
         return {row[0] for sequence in sequences for row in self._db.execute(query, (sequence,))}
 
     def shrink(self) -> None:
+        """Give the database's unused pages back to the disk."""
         shrink_index(self._db)
 
     def _index(self, number: int, header: bytes | None, table: Table) -> None:
@@ -304,6 +345,10 @@ class Catalog:
             self._add(sequence_number(number, position), record)
 
     def _add(self, record_id: int, record: Record) -> None:
+        """Insert a record, settle which is current for its key, and suspect the loser's segments.
+
+        Tables are read in any order, so the loser may be the new record.
+        """
         key = record.key.encode()
         content: tuple[object, ...] = (None,) * 4
         if isinstance(record, Put):
@@ -335,6 +380,7 @@ class Catalog:
             self._suspect(self.segments_of([sequence]))
 
     def _remove(self, span: Span) -> None:
+        """Drop the records of segments that have died, and settle again what their keys hold."""
         within, ids = "id >= ? AND id < ?", [sequence_number(end, 0) for end in span]
         keys = self._db.execute(f"SELECT bucket, key FROM records WHERE {within}", ids).fetchall()
         # An index that is behind learns that a record is gone without seeing it replaced.

@@ -13,6 +13,12 @@ _MAX_UNUSED = 16
 
 
 class Flags:
+    """What a keeper has learned about other starts of its home, kept in the catalog's database.
+
+    Each change commits at once. If the database is lost, the flags are worked out anew from labels.
+    `read.reprieves` explains spared and withheld segments.
+    """
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._db = database
         self._withheld = [number for (number,) in self._read(_WITHHELD)]
@@ -30,17 +36,22 @@ class Flags:
 
     @property
     def unused(self) -> tuple[Span, ...]:
-        """The latest runs of numbers that any start found no piece of."""
+        """The highest runs of numbers that some start gave up because nobody had a piece."""
         return tuple((first, stop) for first, stop in self._read(_UNUSED))
 
     def note_unused(self, spans: Iterable[Span]) -> None:
+        """Add these runs to `unused`, which keeps only the highest few."""
         known = self.unused
         if (latest := tuple(sorted({*known, *spans})[-_MAX_UNUSED:])) != known:
             self._write(_UNUSED, latest)
 
     @property
     def spared(self) -> list[int]:
-        """Segments that this home stored, and that another start took for unused numbers."""
+        """The segments that are to be written anew before they die.
+
+        This home stored them and another start took them for unused numbers, or they were withheld
+        until an operator gave up what came later.
+        """
         return [number for (number,) in self._read(_SPARED)]
 
     def set_spared(self, numbers: Iterable[int]) -> None:
@@ -48,7 +59,7 @@ class Flags:
 
     @property
     def withheld(self) -> list[int]:
-        """Segments that this home has, and that a later history of it declared dead."""
+        """The segments that this home has, and that a later history of it declared dead."""
         return list(self._withheld)
 
     def set_withheld(self, numbers: Iterable[int]) -> None:

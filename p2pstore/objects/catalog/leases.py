@@ -18,17 +18,26 @@ MAX_LEASES = 4096
 
 @dataclass
 class Lease:
+    """One transfer's claim on segments, which lapses unless it is renewed."""
+
     expires: float
     reads: int | None
     """The sequence number of the version being downloaded."""
     spread: bool = False
     private: bool = False
-    """No client knows of it, so it ends with its request and is not handed on."""
+    """Whether no client knows of it. It then ends with its request, and is not handed on."""
     extents: dict[int, Extent] = field(default_factory=dict)
     """What has been uploaded, by its offset in the object."""
 
 
 class Leases:
+    """One namespace's leases and holds, which keep the collector from segments that are in use.
+
+    A *lease* spans requests and expires, since its client may vanish. A *hold* lasts for one block
+    of code. Both are in memory only, so a restart ends every transfer. Expired leases are dropped
+    when the live ones are next listed, which costs a pass over all of them.
+    """
+
     def __init__(self, random_bytes: Callable[[int], bytes]) -> None:
         self.released: Signal[[]] = Signal()
         self._random_bytes = random_bytes
@@ -38,6 +47,10 @@ class Leases:
     def grant(
         self, reads: int | None = None, *, spread: bool = False, private: bool = False
     ) -> bytes:
+        """Return the name of a new lease: on the version `reads`, or else for an upload.
+
+        Raises a RefusedError if too many are live.
+        """
         if len(self._leases) >= MAX_LEASES and len(self._live()) >= MAX_LEASES:
             raise RefusedError(f"{MAX_LEASES} large transfers are under way: wait for one to end")
         name = self._random_bytes(16)
@@ -45,6 +58,7 @@ class Leases:
         return name
 
     def renew(self, name: bytes) -> Lease:
+        """Extend a lease and return it, or raise a ChangedError if it is gone."""
         lease = self._leases.get(name)
         if lease is None:
             raise ChangedError("the peer restarted or the transfer timed out: start it again")
@@ -57,7 +71,7 @@ class Leases:
 
     @contextmanager
     def holding(self, segments: Iterable[int]) -> Iterator[None]:
-        """Keep these segments for the length of one request."""
+        """Keep these segments from being collected for the length of the block."""
         held = set(segments)
         self._held.update(held)
         try:
@@ -70,13 +84,14 @@ class Leases:
                     del self._held[segment]
 
     def export(self, owner: str) -> Iterator[Transfer]:
+        """Yield the leases that clients know of, for the next keeper to `take_over`."""
         for name, lease in self._leases.items():
             extents = tuple((offset, *extent) for offset, extent in lease.extents.items())
             if not lease.private:
                 yield Transfer(owner, name, lease.reads, lease.spread, extents)
 
     def take_over(self, transfer: Transfer) -> None:
-        """Go on with a transfer that began at the namespace's last keeper."""
+        """Go on with a transfer that began at the last keeper, unless too many leases are live."""
         extents = {extent[0]: extent[1:] for extent in transfer.extents}
         expires = trio.current_time() + LEASE_SECONDS
         if len(self._live()) < MAX_LEASES:
@@ -85,11 +100,11 @@ class Leases:
             )
 
     def uploaded(self) -> set[int]:
-        """The segments of uploads that have no key yet."""
+        """Return the segments that hold data of uploads which have no key yet."""
         return {extent[0] for lease in self._live() for extent in lease.extents.values()}
 
     def being_read(self) -> tuple[set[int], set[int]]:
-        """Segments, and versions by their sequence number."""
+        """Return the held segments, and the sequence numbers of the versions being downloaded."""
         return set(self._held), {lease.reads for lease in self._live() if lease.reads is not None}
 
     def _live(self) -> list[Lease]:

@@ -17,9 +17,16 @@ _OFFSET_BITS = 23
 
 
 class Numbering:
-    """Each start has its own range, so a number is not reused even if its segment is hidden.
+    """Gives out one start's segment numbers, in rising order, and tracks what becomes of each.
 
-    It begins at an offset that follows from `life`, in case a copy of the home has the same epoch.
+    | A number is | From | Until |
+    |---|---|---|
+    | Unsure | The start, if an earlier start may have used it | `confirm` |
+    | Being written | `begin` | `end` |
+    | Given up | A failed `end`, or `confirm` | A stored note declares it dead |
+
+    Each start has its own range, so a number is not reused even if its segment is hidden. The range
+    begins at an offset that follows from `life`, in case a copy of the home has the same epoch.
     """
 
     def __init__(self, epoch: int, life: int) -> None:
@@ -31,14 +38,18 @@ class Numbering:
         self._ended = trio.Event()
 
     def resume(self, newest: Note, stop: int) -> None:
-        """Go on from the newest note that can be found, with no number below `stop`."""
+        """Give out no number below `stop`, and learn from the `newest` note which are unsure.
+
+        The unsure numbers change only while this start has neither given out a number nor
+        confirmed.
+        """
         if self._next == self._first and self.unsure:
             self._first = max(self._first, stop)
             self.unsure = merge_spans([*newest.unsure, (newest.settled, self._first)])
         self._next = max(self._next, stop)
 
     def confirm(self, void: Iterable[Span]) -> None:
-        """Of the unsure numbers, these are to be declared dead, and the rest are segments."""
+        """End the doubt about earlier starts: `void` is given up, and the rest are segments."""
         self._give_up(void)
         self.unsure = []
 
@@ -48,6 +59,7 @@ class Numbering:
         return self._first
 
     def is_unsettled(self, number: int) -> bool:
+        """Whether this number is being written, or was given up and is not yet declared dead."""
         return number in self._writing or any(first <= number < stop for first, stop in self._void)
 
     @property
@@ -57,10 +69,11 @@ class Numbering:
 
     @property
     def lowest_writing(self) -> int:
+        """The lowest number being written, or else the next. Every write below it has ended."""
         return min(self._writing, default=self._next)
 
     def begin(self) -> tuple[int, Note]:
-        """A number, and the start of its note.
+        """Return the next number and the start of its note. The caller must `end` it.
 
         The note declares dead every number that was given up. So a put that failed, and may yet
         turn up, dies no later than the data that it names.
@@ -72,7 +85,11 @@ class Numbering:
         return number, Note(min(self._writing), dead=tuple(self._void), unsure=tuple(self.unsure))
 
     def end(self, number: int, stored: Note | None) -> None:
-        """`stored` is what `begin` gave for a segment that was stored, and None if it failed."""
+        """Record that a write has ended, and give its number up if it failed.
+
+        `stored` is the note that `begin` returned if the segment was stored, and None if it was
+        not.
+        """
         self._writing.remove(number)
         if stored is None:
             self._give_up([(number, number + 1)])
@@ -82,6 +99,7 @@ class Numbering:
         self._ended = trio.Event()
 
     async def wait_until_past(self, number: int) -> None:
+        """Return once every write up to and including `number` has ended."""
         while self.lowest_writing <= number:
             await self._ended.wait()
 
@@ -90,7 +108,11 @@ class Numbering:
 
 
 class Tenure:
-    """This peer's time as keeper of one namespace, as those who index its segments need to know."""
+    """Tells the readers of a namespace which numbers this peer is using as its keeper, if it is.
+
+    The indexer outlasts any one `Numbering`, and must not mistake a write that is under way, or
+    that has failed, for a segment or a gap.
+    """
 
     def __init__(self) -> None:
         self.first_own: float = math.inf

@@ -16,7 +16,11 @@ _WORTH_ROWS = 16
 
 
 class Occupancy(NamedTuple):
-    """`needed` counts live data and live records. `row` is the highest of its `pieces` here."""
+    """How full one segment is, and where it lies.
+
+    `size` is its stored bytes, and `needed` about how many of them are live data and needed
+    `records`. `pieces` counts its pieces in this cluster, and `row` is the highest of their rows.
+    """
 
     segment: int
     row: int
@@ -30,10 +34,14 @@ class Occupancy(NamedTuple):
 def choose(
     segments: Sequence[Occupancy], capacity: int, *, thorough: bool, other_pieces: int = 0
 ) -> list[int]:
-    """The segments to move in the next round: short and sparse ones first, and then high ones.
+    """Return the segments to move in the next round, or none if no move is worth making.
 
-    A neighbor's parity is shared only by pieces in the same row, so a piece that sits above free
-    rows is likely to be alone in its own, where it costs the most.
+    Short and sparse ones come first, of one placement at a time, and then those in high rows. A
+    neighbor's parity is shared only by pieces in the same row, so a piece that sits above free rows
+    is likely to be alone in its own, where it costs the most.
+
+    `capacity` is the data that fills a piece, and `other_pieces` counts other owners' pieces in
+    this cluster. With `thorough`, even a small gain is worth it.
     """
     for spread in (False, True):
         alike = [segment for segment in segments if segment.spread == spread]
@@ -45,6 +53,7 @@ def choose(
 
 
 def _worth_packing(segments: Sequence[Occupancy], capacity: int, thorough: bool) -> list[Occupancy]:
+    """Return the loosely filled segments, emptiest first, if packing them would gain enough."""
     # A segment from before a split is larger than one that could be written now.
     loose = [
         s
@@ -61,7 +70,10 @@ def _worth_packing(segments: Sequence[Occupancy], capacity: int, thorough: bool)
 
 
 def _one_round(candidates: Sequence[Occupancy], capacity: int) -> list[int]:
-    """Old segments are freed only after a round, so a round is kept small."""
+    """Return as many of the first candidates as one round may move.
+
+    Old segments are freed only after a round, so a round is kept small.
+    """
     chosen, room = [], _ROUND_PIECES * capacity
     for candidate in candidates[:_ROUND_SEGMENTS]:
         if room > 0:

@@ -24,24 +24,46 @@ CREATE TABLE dead (first INTEGER PRIMARY KEY, stop INTEGER)
 
 
 class Stage(IntEnum):
+    """How far a known segment has been indexed.
+
+    | From | To | When |
+    |---|---|---|
+    | Unknown | SIGHTED | A label with its note is seen, and it is not dead |
+    | SIGHTED | UNREAD | The deaths in its note have been applied |
+    | SIGHTED | INDEXED | This peer has just written it |
+    | UNREAD | INDEXED | Its table is read or taken from its outline, or it has none |
+    | UNREAD | UNFINISHED | Its table cannot be read, and the write was cut short |
+    | UNFINISHED | UNREAD | Labels were collected again, so it gets another try |
+    | Any | Dead, with no stage | A note declares it dead |
+    """
+
     SIGHTED = 0
     """A label has been seen, but its note has not been acted on."""
     UNREAD = 1
     """Its table has not been read."""
     UNFINISHED = 2
-    """It cannot be read, and its owner died before it could have been acknowledged as safe."""
+    """It cannot be read, and its keeper stopped before it could have been acknowledged as safe."""
     INDEXED = 3
+    """Its records are in the catalog."""
 
 
 class SegmentIndex:
-    """The caller commits. `on_removed` is told of each span whose segments have died."""
+    """The known segments with their pieces and stages, and the runs of dead numbers.
+
+    The caller commits changes, with `Catalog.transaction`. `on_removed` is called with each span
+    that is buried, in the same transaction.
+    """
 
     def __init__(self, database: sqlite3.Connection, on_removed: Callable[[Span], None]) -> None:
         self._db = database
         self._on_removed = on_removed
 
     def sight(self, piece: Piece) -> None:
-        """Pieces are kept as they were written, whatever has split since."""
+        """Record a piece, its segment, and the pieces abroad that its note names.
+
+        A piece with no note, or of a dead segment, is ignored. Pieces are recorded as they were
+        written, whatever has split since.
+        """
         label = piece.label
         if not label.note or self.dead_span(label.segment):
             return
@@ -59,7 +81,7 @@ class SegmentIndex:
         )
 
     def clusters(self) -> list[str]:
-        """Those to which any live segment was written."""
+        """Return the clusters to which any live segment was written. It seeks once for each."""
         found = [""]
         query = "SELECT min(cluster) FROM pieces WHERE cluster > ?"
         while following := self._db.execute(query, (found[-1],)).fetchone()[0]:
@@ -67,22 +89,27 @@ class SegmentIndex:
         return found[1:]
 
     def clusters_of(self, span: Span) -> set[str]:
+        """Return the clusters to which these segments were written. It reads each of the pieces."""
         query = "SELECT DISTINCT +cluster FROM pieces WHERE segment >= ? AND segment < ?"
         return {cluster for (cluster,) in self._db.execute(query, span)}
 
     def written_to(self, cluster: str, first: int, limit: int) -> list[int]:
+        """Return a page of the segments that had a piece written to `cluster`, from `first` up."""
         query = "SELECT DISTINCT segment FROM pieces WHERE cluster = ? AND segment >= ?"
         found = self._db.execute(f"{query} ORDER BY 1 LIMIT ?", (cluster, first, limit))
         return [number for (number,) in found]
 
     def pieces(self, number: int) -> list[Piece]:
+        """Return the segment's known pieces in order: none if it is unknown or dead."""
         query = "SELECT packed FROM pieces WHERE segment = ? ORDER BY part"
         return [codec.decode(packed, Piece) for (packed,) in self._db.execute(query, (number,))]
 
     def note(self, number: int) -> Note:
+        """Return the note of a segment, which must be known and not dead."""
         return codec.decode(self.pieces(number)[0].label.note, Note)
 
     def stage(self, number: int) -> Stage | None:
+        """Return the segment's stage, or None if it is unknown or dead."""
         found = self._db.execute(
             "SELECT stage FROM segments WHERE number = ?", (number,)
         ).fetchone()
@@ -96,12 +123,16 @@ class SegmentIndex:
         self._db.execute(query, (Stage.UNREAD, Stage.UNFINISHED))
 
     def at(self, stage: Stage, below: int = 2**63 - 1, limit: int = 64) -> list[int]:
-        """The segments at one stage, newest first."""
+        """Return the segments at one stage, newest first. A `limit` of -1 gives them all."""
         query = "SELECT number FROM segments WHERE stage = ? AND number < ? ORDER BY 1 DESC LIMIT ?"
         return [number for (number,) in self._db.execute(query, (stage, below, limit))]
 
     def touching(self, stage: Stage, mark: bytes, above: int, below: int = 2**63 - 1) -> int | None:
-        """The newest segment at one stage that may have a record of the key with this mark."""
+        """Return the newest segment at `stage` that may have a record of the key with this mark.
+
+        Both bounds are exclusive. At worst it reads the marks of every segment at that stage
+        between them.
+        """
         found = self._db.execute(
             "SELECT number, keys FROM segments "
             "WHERE stage = ? AND number > ? AND number < ? AND instr(keys, ?) ORDER BY 1 DESC",
@@ -125,10 +156,12 @@ class SegmentIndex:
         return [number for (number,) in self._db.execute(query, span)]
 
     def fillers(self, limit: int) -> list[int]:
+        """Return the newest segments that have no records and no data."""
         query = "SELECT number FROM segments WHERE filler ORDER BY 1 DESC LIMIT ?"
         return [number for (number,) in self._db.execute(query, (limit,))]
 
     def header(self, number: int) -> bytes | None:
+        """Return the segment's packed header, if this peer wrote it or has decoded its table."""
         found = self._db.execute(
             "SELECT header FROM segments WHERE number = ?", (number,)
         ).fetchone()
@@ -139,16 +172,23 @@ class SegmentIndex:
 
     @property
     def newest_note(self) -> Note:
-        """Within a start, `settled` only rises, so the newest note vouches for the most."""
+        """The note of the highest live segment, or one that settles nothing if there is none.
+
+        Within a start, `settled` only rises, so the newest note vouches for the most.
+        """
         (number,) = self._db.execute("SELECT max(number) FROM segments").fetchone()
         return Note(settled=0) if number is None else self.note(number)
 
     def is_settled(self, number: int) -> bool:
+        """Whether the newest note shows that this number was stored or declared dead."""
         note = self.newest_note
         return number < note.settled and not any(a <= number < b for a, b in note.unsure)
 
     def missing(self) -> Iterator[Span]:
-        """The settled numbers that are neither a known segment nor dead."""
+        """Yield the gaps: the runs of settled numbers that are neither a known segment nor dead.
+
+        It reads an entry for every settled segment and every run of dead ones.
+        """
         note, first = self.newest_note, 0
         for stop, resume in (*note.unsure, (note.settled, 0)):
             yield from self.gaps(first, stop)
@@ -156,31 +196,40 @@ class SegmentIndex:
 
     @property
     def stop(self) -> int:
-        """A number above that of every segment known, live or dead."""
+        """A number above that of every segment known, live or dead. It reads every dead run."""
         (highest,) = self._db.execute("SELECT max(number) + 1 FROM segments").fetchone()
         (dead,) = self._db.execute("SELECT max(stop) FROM dead").fetchone()
         return max(highest or 0, dead or 0)
 
     def dead_span(self, number: int) -> Span | None:
-        """The whole run of dead segments around `number`, if it is dead."""
+        """Return the whole run of dead segments around `number`, or None if it is not dead."""
         query = "SELECT first, stop FROM dead WHERE first <= ? ORDER BY first DESC LIMIT 1"
         found = self._db.execute(query, (number,)).fetchone()
         return found if found and number < found[1] else None
 
     def dead_spans(self, first: int = 0, limit: int = -1) -> list[Span]:
+        """Return the runs of dead segments that end above `first`, in order.
+
+        It also reads past the runs below `first`.
+        """
         query = "SELECT first, stop FROM dead WHERE stop > ? ORDER BY first LIMIT ?"
         return self._db.execute(query, (first, limit)).fetchall()
 
     def widen(self, span: Span) -> Span:
-        """`span` with the dead segments that touch it."""
+        """Return `span` extended by the runs of dead segments that touch it."""
         before, after = self.dead_span(span[0] - 1), self.dead_span(span[1])
         return before[0] if before else span[0], after[1] if after else span[1]
 
     def legacy(self, number: int) -> list[Span]:
-        """The segment, and the deaths that its own note records and that must outlive it."""
+        """Return the spans that a note must declare dead in order to bury this segment.
+
+        They are the segment itself and the deaths in its own note, which would otherwise be
+        forgotten with it. Each is widened, so that neighboring runs merge and notes stay short.
+        """
         return [self.widen(span) for span in ((number, number + 1), *self.note(number).dead)]
 
     def bury(self, spans: Iterable[Span]) -> None:
+        """Record these spans as dead, and forget their segments, pieces and records."""
         for span in spans:
             first, stop = self.widen(span)
             self._db.execute("DELETE FROM dead WHERE first >= ? AND first < ?", (first, stop))
@@ -190,7 +239,10 @@ class SegmentIndex:
             self._on_removed(span)
 
     def gaps(self, first: int, stop: int) -> Iterator[Span]:
-        """The numbers in this range that are neither a known segment nor dead."""
+        """Yield the runs of numbers in this range that are neither a known segment nor dead.
+
+        It reads an entry for each segment in the range, and for each dead run below `stop`.
+        """
         known = self._db.execute(
             "SELECT number, number + 1 FROM segments WHERE number >= ?1 AND number < ?2 "
             "UNION ALL SELECT first, stop FROM dead WHERE stop > ?1 AND first < ?2 ORDER BY 1",

@@ -13,7 +13,10 @@ _ABOVE_ANY_KEY = b"\xff"
 
 
 def outline_of(number: int, table: Table, table_bytes: int) -> Outline | None:
-    """None if the table is about too many buckets."""
+    """Return the outline of segment `number`, whose table takes `table_bytes` when encoded.
+
+    Returns None if the table is too long to include and names too many buckets to summarize.
+    """
     if table_bytes <= _MAX_TABLE_BYTES:
         return Outline(table)
     keys: dict[str, list[bytes]] = {bucket.name: [] for bucket in table.buckets}
@@ -33,7 +36,11 @@ def outline_of(number: int, table: Table, table_bytes: int) -> Outline | None:
 
 
 def may_have(outline: Outline, bucket: str, key: str, *, prefix: bool = False) -> bool:
-    """Whether the table may have a record of this key, or of any with this `prefix`."""
+    """Whether the table may have a record of this key, or with `prefix`, of any that starts so.
+
+    It tests only the bounds in `outline.keys`, so it is False for an outline that has the whole
+    table.
+    """
     low = key.encode()
     high = low + _ABOVE_ANY_KEY if prefix else low
     return any(
@@ -42,6 +49,8 @@ def may_have(outline: Outline, bucket: str, key: str, *, prefix: bool = False) -
 
 
 def describe(outline: Outline, owner: str) -> str:
+    """Return the outline's ranges of keys in words, for a report of what is lost."""
+
     def address(bucket: str, bound: bytes) -> str:
         return str(names.Address(owner, bucket, bound.decode(errors="ignore")))
 
@@ -50,4 +59,5 @@ def describe(outline: Outline, owner: str) -> str:
 
 
 def _above(key: bytes) -> bytes:
+    """Return a short upper bound for `key`."""
     return key if len(key) <= _BOUND_BYTES else key[:_BOUND_BYTES] + _ABOVE_ANY_KEY

@@ -1,4 +1,4 @@
-"""What a segment says about itself: its records, and the note in its pieces' labels."""
+"""The values that describe a segment: its table of records, and the note in its labels."""
 
 from typing import Annotated, TypeAlias
 
@@ -13,7 +13,7 @@ MAX_RECORDS = 2048
 MAX_EXTENTS = 1_000_000
 KEY_MARK_BYTES = 2
 COPY_URGENCY = 1
-"""In the label of a segment that was written to replace others."""
+"""The urgency in the label of a segment of copies, by which such a segment is also recognized."""
 _SEQUENCE_BITS = 12
 
 Extent: TypeAlias = tuple[Count, Count, Count]
@@ -21,16 +21,22 @@ Extent: TypeAlias = tuple[Count, Count, Count]
 
 
 def sequence_number(segment: int, position: int) -> int:
+    """Return the sequence number of the record at `position` in a segment's table.
+
+    Records are thus ordered by segment and then by position, with no clock involved.
+    """
     assert position < 1 << _SEQUENCE_BITS
     return segment << _SEQUENCE_BITS | position
 
 
 def segment_of(sequence: int) -> int:
-    """The segment in which a record was first written."""
+    """Return the segment in which the record with this sequence number was first written."""
     return sequence >> _SEQUENCE_BITS
 
 
 class Put(Value, tag="put", tag_field="kind"):
+    """A record that gives a key to an object, whose bytes are its `extents` end to end."""
+
     sequence: Count
     bucket: str
     key: str
@@ -42,6 +48,8 @@ class Put(Value, tag="put", tag_field="kind"):
 
 
 class Delete(Value, tag="delete", tag_field="kind"):
+    """A record that hides every put of its key with a lower sequence number."""
+
     sequence: Count
     bucket: str
     key: str
@@ -51,7 +59,7 @@ Record: TypeAlias = Put | Delete
 
 
 class Bucket(Value):
-    """Of a bucket's declarations, the one with the highest `revision` holds."""
+    """A declaration that a bucket exists or is deleted. The highest `revision` holds."""
 
     name: str
     created_ns: int
@@ -61,17 +69,22 @@ class Bucket(Value):
 
 
 class Table(Value):
-    """Of a key's records, in all of an owner's segments, the highest sequence number holds."""
+    """The records and bucket declarations of one segment.
+
+    Of a key's records, in all of an owner's segments, the one with the highest sequence number
+    holds.
+    """
 
     records: tuple[Record, ...] = ()
     buckets: tuple[Bucket, ...] = ()
 
 
 class Outline(Value):
-    """What is in a segment, for when it cannot be decoded: its `table`, if that is short.
+    """A summary of a segment's table, kept in its note for when the segment cannot be decoded.
 
-    Otherwise `keys` has, for each bucket, bounds on the bytes of its keys in the table, and
-    `refers` covers the other segments that hold its objects' data.
+    It is the `table` itself, if that is short. Otherwise `keys` has, for each bucket, inclusive
+    bounds on the bytes of its keys in the table, and `refers` covers the other segments that hold
+    its objects' data.
     """
 
     table: Table | None = None
@@ -80,20 +93,20 @@ class Outline(Value):
 
 
 class Note(Value):
-    """What can be known of a segment without decoding it.
+    """What can be known of a segment, and of those before it, without decoding it.
 
-    `table_end` is where its header and table end, or 0 if it has no table.
-    `keys` has a short keyed hash of each key in the table. It tells which reads the segment could
-    affect, without giving the keys away.
-    `settled`: each segment below this number had been stored or declared dead when this one was
-    begun. One of those that cannot be found is lost, not merely unfinished.
-    `unsure` are the exceptions: earlier starts' last numbers, until it is known which they used.
-    `dead` are segments that no longer count, whatever remains of them.
-    `filler` marks a segment that holds no objects, and was written for its note.
-    `spread` marks one of spread buckets. `abroad` are its pieces in other clusters, whose own
-    labels have no note.
-    `unused` are the latest runs of numbers that were declared dead because nobody had a piece.
-    `outline` is a sealed Outline.
+    - `settled`: each segment below this number had been stored or declared dead when this one was
+      begun. One of those that cannot be found is lost, not merely unfinished.
+    - `unsure` are the exceptions: earlier starts' last numbers, until it is known which they used.
+    - `table_end` is where its header and table end, or 0 if it has no table.
+    - `keys` has a *mark*, a short keyed hash, of each key in the table. It tells which reads the
+      segment could affect, without giving the keys away.
+    - `dead` are segments that no longer count, whatever remains of them.
+    - `filler` marks a segment with no records and no data, written for its note or its buckets.
+    - `spread` marks one of spread buckets. `abroad` are its pieces in other clusters, whose own
+      labels have no note.
+    - `unused` are the latest runs of numbers that were declared dead because nobody had a piece.
+    - `outline` is a sealed Outline, or is empty.
     """
 
     settled: Count

@@ -30,6 +30,11 @@ HEADER_BYTES = _HEADER.size
 
 
 class Header(NamedTuple):
+    """The unencrypted start of a segment, which gives the position of everything else in it.
+
+    It is the associated data of the table and of every frame, so opening any of them verifies it.
+    """
+
     key_id: bytes
     salt: bytes
     frame_bytes: int
@@ -38,6 +43,7 @@ class Header(NamedTuple):
 
     @classmethod
     def parse(cls, packed: Buffer) -> "Header":
+        """Read the header at the start of `packed`, or raise a CorruptError or UnsupportedError."""
         if len(packed) < HEADER_BYTES or packed[:4] != MAGIC:
             raise CorruptError("the segment has no header")
         _, version, *fields = _HEADER.unpack_from(packed)
@@ -57,12 +63,16 @@ class Header(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The length of the whole sealed segment."""
         return (
             self.data_start + self.data_bytes + -(-self.data_bytes // self.frame_bytes) * _TAG_BYTES
         )
 
     def frames(self, offset: int, length: int) -> range:
-        """The bytes of the segment that hold this range of its data."""
+        """Return the range of the segment's bytes whose whole frames hold this range of its data.
+
+        Raises a CorruptError if the range goes beyond the data.
+        """
         if offset + length > self.data_bytes:
             raise CorruptError("a record points beyond the end of its segment")
         stride = self.frame_bytes + _TAG_BYTES
@@ -73,7 +83,10 @@ class Header(NamedTuple):
 
 
 def data_capacity(size: int, table_bytes: int = 0) -> int:
-    """The most data that fits, beside such a table, in a segment of `size` bytes."""
+    """Return the most data that fits, beside such a table, in a segment of `size` bytes.
+
+    It is negative if the table alone does not fit.
+    """
     frames, rest = divmod(size - HEADER_BYTES - table_bytes - _TAG_BYTES, FRAME_BYTES + _TAG_BYTES)
     return frames * FRAME_BYTES + max(0, rest - _TAG_BYTES)
 
@@ -84,7 +97,10 @@ def _nonce(counter: int) -> bytes:
 
 @dataclass(frozen=True)
 class Cipher:
-    """Seals and opens one owner's segments."""
+    """Seals and opens one owner's segments, with keys derived from the network's secret.
+
+    Each `open_` method raises a CorruptError if the bytes fail authentication.
+    """
 
     secret: bytes
     owner: str
@@ -98,10 +114,15 @@ class Cipher:
         return derive(self.secret, "key mark")
 
     def key_mark(self, bucket: str, key: str) -> bytes:
+        """Return the short keyed hash that stands for a key in a note. Keys may share one."""
         keyed = blake3(f"{bucket}/{key}".encode(), key=self._mark_key)
         return keyed.digest(KEY_MARK_BYTES)
 
     def seal(self, number: int, salt: bytes, table: bytes, parts: Sequence[Buffer]) -> bytearray:
+        """Return the bytes of segment `number`, with this encoded table and `parts` as its data.
+
+        `salt` must be fresh, since it is what gives the segment a key of its own.
+        """
         assert len(salt) == SALT_BYTES
         data = memoryview(buffers.join(parts))
         header = Header(self.key_id, salt, FRAME_BYTES, len(table), len(data))
@@ -118,7 +139,7 @@ class Cipher:
         return sealed
 
     def open_table(self, number: int, start: Buffer) -> bytes:
-        """The table, from at least the segment's first `data_start` bytes."""
+        """Return the encoded table, given at least the segment's first `data_start` bytes."""
         header = Header.parse(start)
         sealed = memoryview(start)[HEADER_BYTES : header.data_start]
         try:
@@ -129,7 +150,7 @@ class Cipher:
     def open_data(
         self, number: int, header: Header, frames: Sequence[Buffer], offset: int, length: int
     ) -> memoryview:
-        """A range of the data, from the bytes that `header.frames` names for it."""
+        """Return a range of the data, given the bytes that `header.frames` names for it."""
         if buffers.size(frames) != len(header.frames(offset, length)):
             raise CorruptError(f"segment {number} is cut short")
         packed, aead = header.pack(), self._aead(number, header)

@@ -1,8 +1,21 @@
 """Brings a catalog up to date from the labels in manifests, and knows what it could not see.
 
-The same code indexes a peer's own segments after a start, a departed peer's on its heir, and a
-dead keeper's on any other peer.
-Tables are read only when a request needs them.
+The same code indexes a peer's own segments after a start, a departed peer's on its heir, and a dead
+keeper's on any other peer. It works in two steps:
+
+1. A *survey* collects labels from the namespace's bases or their helpers, and applies the notes.
+2. Tables are read when a request needs them. `Indexer._read` decides about one that cannot be.
+
+What is still out of sight then casts doubt on a key as follows. Its *origin* is the segment in
+which its newest known record was first written, and a key with no record has the lowest possible.
+
+| Doubt | Meaning | A key is in doubt |
+|---|---|---|
+| Blind | Neither a base nor a helper gave a whole list | Unless this start, as keeper, wrote it |
+| Gap | A settled number is no segment, and not dead | If the gap is above its origin |
+| Unread | A table cannot be read | If that is above its origin, and may name it |
+| Withheld | See `reprieves` | If its newest record is in such a segment |
+| Unfinished | A write was cut short | Never, but `warnings` mentions it |
 """
 
 import logging
@@ -34,6 +47,12 @@ _WITHHELD = "this site is back from a backup, and data that was moved since cann
 
 
 class Indexer:
+    """Fills one namespace's catalog, and says how far the catalog can be trusted.
+
+    The methods that read tables return a problem in words, or "" if there is none, since the caller
+    decides whether that is an error or a warning.
+    """
+
     def __init__(
         self,
         inventory: Inventory,
@@ -46,11 +65,11 @@ class Indexer:
         self.silent: list[str] = []
         """The clusters that the last survey asked and that gave no whole list."""
         self.unsound: list[str] = []
-        """The namespace's bases that gave none, so that their neighbors had to."""
+        """The bases that gave no whole list, so that their helpers had to be asked."""
         self.forfeited: set[str] = set()
-        """Homes that are gone, and whose segments are given up if no neighbor lists them."""
+        """Bases that are gone, and whose segments are given up if no helper lists them."""
         self.failed_at = -math.inf
-        """When reading every table last failed."""
+        """When `read_all` last ended with a table unread, or -inf if it has read them all since."""
         self._unheard: list[str] = []
         self.blind = True
         """Whether there may be segments of which no label has been seen."""
@@ -59,7 +78,7 @@ class Indexer:
         self.current_ns = 0
         """When the keeper last told a neighbor that it was owed nothing."""
         self.lost_tables: set[int] = set()
-        """Those that could not be read, though every peer and member answered."""
+        """The segments whose table could not be read, though every peer and member answered."""
         self.reprieves = Reprieves(inventory, catalog, segments)
         self._vouching: set[str] = set()
         self._inventory = inventory
@@ -76,29 +95,32 @@ class Indexer:
 
     @property
     def has_gaps(self) -> bool:
+        """Whether the set of live segments is in doubt: it is blind, has a gap, or withholds."""
         return self.blind or self._gap is not None or bool(self._catalog.flags.withheld)
 
     @property
     def complete(self) -> bool:
+        """Whether every segment is known, and every table but the unfinished has been indexed."""
         return not self.has_gaps and not self._catalog.segments.at(Stage.UNREAD, limit=1)
 
     @property
     def unseeing(self) -> list[str]:
-        """Those of the `silent` that may hold more than they showed."""
+        """The `silent` clusters, less this one if it can see all of its own pieces."""
         sees_own = self._inventory.sees_own_pieces
         return [peer for peer in self.silent if not (peer == self._directory.me and sees_own)]
 
     async def collect_labels(self, *, wide: bool = False, skip: str = "") -> None:
-        """Collect the labels in the namespace's bases, but for `skip`, which does not answer.
+        """Survey the namespace's bases, but for `skip`, which is known not to answer.
 
-        Their neighbors are asked if they give no whole list, or if the survey is to be `wide`.
-        A cluster that has not changed sends nothing.
+        A base's helpers are asked if it gives no whole list, or if the survey is to be `wide`. A
+        cluster that has not changed sends nothing, and one that has sends all its labels of the
+        namespace. A cluster that fails is noted in `silent`.
         """
         async with self._surveying:
             await self._ask(wide, skip, None)
 
     async def look_from(self, first: int, patience: float = math.inf) -> bool:
-        """Collect the labels from segment `first` on. True if every cluster gave a whole list.
+        """Survey bases and helpers from segment `first` on. Return whether all gave a whole list.
 
         A neighbor that has not begun to answer after `patience` seconds counts as silent.
         """
@@ -109,6 +131,18 @@ class Indexer:
     async def _ask(
         self, wide: bool, skip: str, first: int | None, patience: float = math.inf
     ) -> None:
+        """Make one survey, apply the new notes, and record who could not answer.
+
+        | Asked | When | Its list is whole if |
+        |---|---|---|
+        | A base | Unless skipped, or gone for good | It says `all_own` |
+        | Its helpers | The base gave no whole list, or `wide` | It says `all_folded` |
+        | Others linked to it | The base gave no whole list | Never, but silence is no doubt |
+
+        The indexer is then blind if some base gave no whole list, is not forfeited, and has no
+        helper whose whole list names it as `linked`. It starts again if the replies change the
+        bases.
+        """
         assert self._surveying.locked()
         directory, answers = self._directory, dict[str, Sighted | None]()
 
@@ -153,7 +187,10 @@ class Indexer:
         return None
 
     def outlines(self) -> list[Outline] | None:
-        """Those of the tables that are lost. None if anything else keeps the catalog short."""
+        """Return the outlines of the lost tables, or None if the catalog lacks anything else.
+
+        An empty list means that the catalog is complete. A lost table with no outline gives None.
+        """
         unread = self._catalog.segments.at(Stage.UNREAD, limit=len(self.lost_tables) + 1)
         if self.has_gaps or not self.lost_tables.issuperset(unread):
             return None
@@ -166,7 +203,11 @@ class Indexer:
         return outlines is None or any(may_have(o, bucket, prefix, prefix=True) for o in outlines)
 
     async def read_for(self, bucket: str, key: str) -> str:
-        """Read the tables that could hold the key's latest record. Says why if one cannot be."""
+        """Read the tables that could hold the key's latest record, and return any doubt about it.
+
+        It reads only those with the key's mark, newest first, and stops once the rest are older
+        than a known record. A result of "" means that the catalog has the last word on the key.
+        """
         mark, index, below = self._cipher.key_mark(bucket, key), self._catalog.segments, 2**63 - 1
         while True:
             newest = self._catalog.newest(bucket, key)
@@ -183,7 +224,7 @@ class Indexer:
                 below = number  # Another key has the same mark.
 
     async def read_older(self, bucket: str, key: str) -> None:
-        """Read every table that can be read and that may mention the key."""
+        """Read every readable table that may mention the key, so that its older versions show."""
         mark = self._cipher.key_mark(bucket, key)
         below = 2**63 - 1
         while (
@@ -193,7 +234,10 @@ class Indexer:
             below = number
 
     async def read_all(self) -> str:
-        """Read every table. Says why if the catalog is still incomplete."""
+        """Try every unread table, and return why the catalog is still incomplete, or "".
+
+        It costs a read for each such table, which is a decode if the segment's own cluster is gone.
+        """
         first, count, below = "", 0, 2**63 - 1
         while numbers := self._catalog.segments.at(Stage.UNREAD, below):
             below = numbers[-1]
@@ -205,7 +249,7 @@ class Indexer:
         return first or self._unseen(-1) or (_WITHHELD if self._catalog.flags.withheld else "")
 
     def warnings(self, bucket: str = "", key: str = "") -> tuple[str, ...]:
-        """Says if the owner's last writes, to this key or else to any, may be out of sight."""
+        """Return warnings of last writes that may be out of sight, to this key or else to any."""
         segments = self._catalog.segments
         if key:
             known = segment_of(self._catalog.newest(bucket, key) or 0)
@@ -225,7 +269,7 @@ class Indexer:
         return tuple(found)
 
     def staleness(self) -> str:
-        """What a reader must know of a namespace that was put together from its neighbors."""
+        """Return the warning for a namespace that was put together from its helpers' labels."""
         name = self._directory.name(self._directory.departures.bases(self._cipher.owner)[0])
         since = ""
         if self.current_ns:
@@ -234,6 +278,7 @@ class Indexer:
         return f"writes that {name} made{since} are missing if they warned and reached no neighbor"
 
     def _unseen(self, above: int) -> str:
+        """Return why a segment above this number may exist with no label in sight, or ""."""
         names = ", ".join(sorted(map(self._directory.name, self.silent)))
         silent = f" ({names} did not answer, or lost too many members)" if names else ""
         if self.blind and above < self._tenure.first_own:
@@ -243,6 +288,10 @@ class Indexer:
         return ""
 
     async def _collect(self, first: int | None, patience: float, cluster: str) -> Sighted | None:
+        """Add one cluster's labels to the catalog. Return its first page, or None if it failed.
+
+        Segments that this peer is still writing, or has given up, are passed over.
+        """
         owner = self._cipher.owner
         told = self._directory.departures.along(owner)
         request = ListPieces(owner, version=self._versions.get(cluster, b""), departures=told)
@@ -271,7 +320,11 @@ class Indexer:
         return opening
 
     async def _read_notes(self) -> None:
-        """Newest first, so that a segment which a later one gave up is never believed."""
+        """Apply the deaths in the notes of all sighted segments, and find the highest gap.
+
+        It goes newest first, so that a segment which a later one gave up is never believed. Finding
+        the gap reads an entry for every segment.
+        """
         index = self._catalog.segments
         kept = self._directory.departures.keeper(self._cipher.owner) == self._directory.me
         self._segments.cache.clear()
@@ -292,17 +345,30 @@ class Indexer:
         self._gap = max(gaps, default=None)
 
     def _is_unfinished(self, failure: P2PStoreError) -> bool:
+        """Whether the failure shows a write cut short. Any helper that it rests on must vouch."""
         if not isinstance(failure, UnfinishedError):
             return False
         return not failure.provided or not self._vouching.isdisjoint(failure.provided)
 
     async def _read(self, number: int) -> str:
-        """Index a table. Says why if it cannot be, unless its write was never finished.
+        """Try to index an unread table. Return why it is still unread, or "".
 
-        | The table | Settled | A helper that vouches lacks it | Otherwise, all answered | Else |
-        |---|---|---|---|---|
-        | Is in the label | Indexed | Unfinished | Indexed | Unread |
-        | Is not | Unread | Unfinished | Unread | Unread |
+        The first row that fits decides. *Settled* is by the newest note.
+
+        | Reading the table | Settled | Outline has the table | The segment becomes |
+        |---|---|---|---|
+        | Succeeds | Either | Either | Indexed |
+        | Shows a write cut short | No | Either | Unfinished |
+        | Fails in any way | Yes | Yes | Indexed, from the outline |
+        | Cannot decode, with nothing hidden | No | Yes | Indexed, from the outline |
+        | Fails in any way | Either | Either | Still unread |
+
+        A write was cut short if a part has no label, if a helper that vouches never had the piece,
+        or if this peer has given the number up. An unsettled segment's outline is not used while a
+        peer or member is hidden, since that one may yet show the write to be unfinished.
+
+        A table that cannot be decoded with nothing hidden also joins `lost_tables`. Any other
+        failure, such as bytes that are corrupt, takes it out.
         """
         index = self._catalog.segments
         async with self._reading[number]:

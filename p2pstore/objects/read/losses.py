@@ -22,27 +22,37 @@ _PAGE = 256
 
 @dataclass
 class Loss:
-    """What cannot be decoded of one namespace."""
+    """What cannot be decoded of one namespace. It may be given up only if it has no `doubts`."""
 
     objects: dict[int, str] = field(default_factory=dict)
-    """Addresses, by sequence number."""
+    """The addresses of the lost objects, by sequence number."""
     substitutes: dict[int, Put] = field(default_factory=dict)
-    """What can be read in place of a record: an earlier version of an object that is lost, or an
-    earlier copy of one that is therefore not."""
+    """What can be read in place of a record, by that record's sequence number.
+
+    It is an earlier version of an object that is lost, or an earlier copy of one that therefore is
+    not.
+    """
     segments: set[int] = field(default_factory=set)
-    """Those that have any part which cannot be."""
+    """The needed segments, and those of substitutes, of which some part cannot be decoded."""
     tables: list[int] = field(default_factory=list)
+    """The segments whose table cannot be read."""
     gaps: list[Span] = field(default_factory=list)
     """Segments of which not even a label is left."""
     blind: bool = False
-    """Whether there may have been others, of which nobody knows."""
+    """Whether there may have been other segments, of which nobody knows."""
     descriptions: list[str] = field(default_factory=list)
-    """One for each table, each gap, and for being blind."""
+    """A phrase for each table, for each gap, for being blind, and for what is withheld."""
     doubts: dict[str, None] = field(default_factory=dict)
-    """Why some of it may yet turn up."""
+    """The reasons why some of it may yet turn up, as an ordered set."""
 
 
 class LossAssessor:
+    """Checks which objects of a namespace can be decoded now, by planning their reads.
+
+    It costs a plan for every needed segment that it is asked about, and another for each object in
+    a damaged one.
+    """
+
     def __init__(
         self,
         owner: str,
@@ -60,9 +70,9 @@ class LossAssessor:
         self._tenure = tenure
 
     async def check(self, numbers: Collection[int] | None = None) -> None:
-        """Raise unless every object in these segments, or in all, can be read now.
+        """Raise an UnrecoverableError unless every object in these segments, or all, can be read.
 
-        Only tables and manifests are fetched.
+        It also raises if the catalog is incomplete.
         """
         if problem := await self._indexer.read_all():
             raise UnrecoverableError(f"the catalog of {self._name} is incomplete: {problem}")
@@ -92,6 +102,7 @@ class LossAssessor:
                 await self._add(loss, found)
 
     async def _assess_catalog(self, loss: Loss, skip: str) -> None:
+        """Survey widely, try every table, and add the gaps and the blindness that remain."""
         indexer, name = self._indexer, self._directory.name
         await indexer.collect_labels(wide=True, skip=skip)
         await indexer.read_all()
@@ -108,6 +119,7 @@ class LossAssessor:
             loss.doubts[f"{name(peer)} cannot list the segments of {self._name}"] = None
 
     async def _assess_table(self, loss: Loss, number: int) -> None:
+        """Add an unread table to `loss`, with a doubt unless it is known to be lost."""
         outline = self._segments.outline(number)
         if outline and outline.table:
             keys = (names.Address(self._name, r.bucket, r.key) for r in outline.table.records)
@@ -122,6 +134,17 @@ class LossAssessor:
             loss.doubts[str(error or f"segment {number} could not be read a moment ago")] = None
 
     async def _add(self, loss: Loss, record: Put) -> None:
+        """Add a record whose latest copy cannot be relied on, with a substitute if there is one.
+
+        | The first that can be read | In `objects` | In `substitutes` |
+        |---|---|---|
+        | A copy of the same version | No | That copy |
+        | An earlier version | Yes | That version |
+        | Nothing | Yes | No |
+
+        Data in a segment whose table is lost does not count, as that segment will be buried. An
+        earlier version that is merely hidden adds a doubt.
+        """
         if record.sequence in loss.objects or record.sequence in loss.substitutes:
             return
         same, older = self._catalog.info(record.sequence), self._catalog.older_versions
@@ -152,7 +175,10 @@ class LossAssessor:
     async def _unreadable(
         self, numbers: Collection[int], damaged: set[int]
     ) -> list[tuple[Put, UnrecoverableError]]:
-        """The objects, and why. Needed segments that cannot be read whole go into `damaged`."""
+        """Return the live objects whose data in these segments cannot be read, each with why.
+
+        Needed segments that cannot be read whole are added to `damaged`.
+        """
         problem = self._segments.problem
 
         async def unreadable(number: int) -> list[tuple[Put, UnrecoverableError]]:

@@ -50,9 +50,10 @@ _RETRY_SECONDS = 60.0
 
 
 class ObjectReader:
-    """`refresh` is awaited before the catalog is trusted. Another peer keeps a `foreign` one.
+    """Answers the requests that read one namespace.
 
-    `caveats` say what may be missing from any answer.
+    `refresh` is awaited before the catalog is trusted. `caveats` returns warnings of what may be
+    missing from any answer. A reader is `foreign` if another peer keeps the namespace.
     """
 
     def __init__(
@@ -79,6 +80,11 @@ class ObjectReader:
         self._caveats = caveats
 
     async def open(self, request: OpenObject) -> Loaded:
+        """Find a key, and return its info with the requested range, or with a lease if it is long.
+
+        The lease keeps that version from being collected while the client fetches it with `read`.
+        It raises as `_find` and `_read` do.
+        """
         bucket, key = request.bucket, request.key
         info, warnings = await self._find(bucket, key, allow_stale=request.allow_stale)
         length = max(0, info.size - request.offset)
@@ -94,6 +100,7 @@ class ObjectReader:
         return Loaded(Opened(info, warnings=warnings), data)
 
     async def read(self, request: ReadObject) -> Loaded:
+        """Return a range of an opened version, or raise a ChangedError if it is gone."""
         if not self._catalog.info(request.sequence) or self._foreign:
             await self._refresh()  # The download may have begun at the owner.
             await self._indexer.read_for(request.bucket, request.key)
@@ -107,6 +114,7 @@ class ObjectReader:
         return Loaded(Done(), await self._read(request.bucket, info, request.offset, length))
 
     async def keep_lease(self, request: KeepLease) -> Done:
+        """Renew a lease or release it, as the request says."""
         if request.keep:
             self._leases.renew(request.lease)
         else:
@@ -114,6 +122,11 @@ class ObjectReader:
         return Done()
 
     async def list_objects(self, request: ListObjects) -> Listing:
+        """Return a page of a bucket's keys, marked incomplete if something unread may bear on it.
+
+        It first tries every unread table. It raises a NoBucketError only if the bucket surely does
+        not exist. If that is in doubt, a request for no keys raises an IncompleteError.
+        """
         bucket = names.check_place(request.bucket)
         await self._refresh()
         incomplete = await self._read_catalog(again=bool(request.limit and not request.after))
@@ -140,6 +153,11 @@ class ObjectReader:
         )
 
     async def list_buckets(self, request: ListBuckets) -> Buckets:
+        """Return a page of the buckets, marked incomplete if something unread may name another.
+
+        It first tries every unread table. Unless `brief`, it reads all the records of those
+        buckets.
+        """
         await self._refresh()
         incomplete = await self._read_catalog(again=not request.after)
         if incomplete and (outlines := self._indexer.outlines()) is not None:
@@ -151,6 +169,10 @@ class ObjectReader:
         return Buckets(found, len(found) == PAGE_KEYS, incomplete, self._caveats())
 
     async def explain(self, request: Explain) -> Explanation:
+        """Return how an object would be decoded now, or why it cannot be. No data is fetched.
+
+        It plans a read of every extent, and shows the hardest plan.
+        """
         try:
             info, _ = await self._find(request.bucket, request.key)
             extents = self._catalog.extents(info.sequence, 0, info.size)
@@ -176,6 +198,19 @@ class ObjectReader:
     async def _find(
         self, bucket: str, key: str, *, allow_stale: bool = False
     ) -> tuple[ObjectInfo, tuple[str, ...]]:
+        """Return the version of a key to serve, with warnings for the client.
+
+        | Key in doubt | `allow_stale` | A version is known | Result |
+        |---|---|---|---|
+        | No | Either | Yes | That version |
+        | No | Either | No | NotFoundError |
+        | Yes | Yes | Yes | That version, with a warning |
+        | Yes | Yes | No | IncompleteError |
+        | Yes | No | Either | IncompleteError |
+
+        With `allow_stale`, a version that cannot be decoded gives way to the newest older one that
+        can, with a warning.
+        """
         address = self._address(names.check_place(bucket, key), key)
         await self._refresh()
         doubt = await self._indexer.read_for(bucket, key)
@@ -199,7 +234,7 @@ class ObjectReader:
         return info, warnings
 
     async def _instead_of(self, bucket: str, latest: ObjectInfo) -> ObjectInfo | None:
-        """The newest version that can be read, if that is not the latest."""
+        """Return the newest readable older version if `latest` cannot be read, or else None."""
         if await self._segments.readable_copy(latest) is None:
             await self._indexer.read_older(bucket, latest.key)
             return await self._segments.older_version(bucket, latest.key)
@@ -208,7 +243,11 @@ class ObjectReader:
     async def _read(
         self, bucket: str, info: ObjectInfo, offset: int, length: int, *, bulk: bool = False
     ) -> Buffer:
-        """From the latest copy, or else from one that it has yet to replace."""
+        """Return a range of a version, from its latest copy or else from any earlier one.
+
+        Raises a ChangedError if no copy is left. If none can be decoded, it raises an
+        UnrecoverableError, which is an IncompleteError if the record is known only from an outline.
+        """
         failure, read = None, partial(self._segments.data, bulk=bulk)
         for extents in self._catalog.copies(info.sequence, offset, length) if length else [[]]:
             with self._leases.holding(extent[0] for extent in extents):
@@ -228,7 +267,11 @@ class ObjectReader:
         raise (IncompleteError if from_label else UnrecoverableError)(message) from failure
 
     async def _read_catalog(self, *, again: bool) -> str:
-        """A listing's later pages do not wait for the same unreadable segments once more."""
+        """Try the unread tables, and return why a listing is incomplete, or "".
+
+        Unless `again`, it does not retry soon after a failure, so that a listing's later pages do
+        not wait for the same unreadable segments once more.
+        """
         if self._indexer.complete:
             return ""
         again = again or trio.current_time() > self._indexer.failed_at + _RETRY_SECONDS
@@ -257,4 +300,5 @@ def _aside(warnings: tuple[str, ...]) -> str:
 
 
 def _difficulty(plan: Plan) -> tuple[int, int]:
+    """Return a key that orders plans by their method, and then by their number of steps."""
     return get_args(Method).index(plan.method), sum(1 for _ in plan.root.walk())

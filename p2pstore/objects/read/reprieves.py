@@ -1,5 +1,8 @@
 """Keeps a keeper's own pieces from dying by a note that another history of its home wrote.
 
+A home's history forks when a copy of it is started, or when it is put back from a backup. The other
+history's notes may then declare dead what this one still has and needs.
+
 | The note was written | And declares dead | The segment is | Until |
 |---|---|---|---|
 | By a copy that ran meanwhile | What that never saw | Spared | It has been written anew |
@@ -26,6 +29,8 @@ _PAGE_SEGMENTS = 256
 
 
 class Reprieves:
+    """Decides which segments are spared or withheld, and records that in the catalog's flags."""
+
     def __init__(self, inventory: Inventory, catalog: Catalog, segments: SegmentReader) -> None:
         self._inventory = inventory
         self._catalog = catalog
@@ -34,7 +39,18 @@ class Reprieves:
         self._segments = segments
 
     def grant(self, number: int, note: Note) -> list[int]:
-        """The segments that the note of this one may not bury yet."""
+        """Return the segments that the note of segment `number` may not bury yet, and flag them.
+
+        Earlier reprieves stand. For any other segment that is in this cluster, the first row that
+        fits decides:
+
+        | The segment | It is |
+        |---|---|
+        | Is in the note's `unused`, though it was stored whole | Spared |
+        | Has no table, and holds data of a spared one | Spared |
+        | Is in `dead` and is no filler, and segment `number` is not here | Withheld |
+        | Any other | Not reprieved |
+        """
         flags, index = self._flags, self._index
         flags.note_unused(note.unused)
         spared = {*flags.spared}.union(*map(self._written_here, note.unused))
@@ -50,7 +66,11 @@ class Reprieves:
         return sorted(spared | withheld)
 
     async def release(self) -> None:
-        """Bury what is withheld, if every later copy can be decoded. The catalog has no gap."""
+        """Bury the withheld segments, if every later settled segment of copies can be decoded.
+
+        The caller must have found no gap, or a copy could go unchecked. While any is withheld, it
+        reads the label of every later segment, and plans a read of each copy.
+        """
         if self._flags.withheld:
             await self._spare_data()
         withheld = self._flags.withheld
@@ -66,19 +86,25 @@ class Reprieves:
             self._flags.set_withheld(())
 
     def keep_withheld(self) -> None:
-        """Go back to what the backup had, where nothing later can be read."""
+        """Spare the withheld segments: go back to the backup, where nothing later can be read."""
         if withheld := self._flags.withheld:
             log.warning("keeping %d segments that were deleted after the backup", len(withheld))
             self._flags.set_spared({*withheld, *self._flags.spared})
             self._flags.set_withheld(())
 
     def _data_of(self, spared: Iterable[int]) -> set[int]:
-        """The copy may have taken this for the data of an upload that was never finished."""
+        """Return the segments here that have no table and hold data of these.
+
+        The other history may have taken them for the data of an upload that was never finished.
+        """
         data = set[int]().union(*map(self._catalog.referred_to, spared))
         return {n for n in data if self._is_here(n) and not self._index.note(n).table_end}
 
     async def _spare_data(self) -> None:
-        """After the loss of the index, only their tables tell which data the spared need."""
+        """Read the spared segments' tables, and spare the withheld segments that hold their data.
+
+        After the loss of the index, only those tables tell which data they need.
+        """
         spared = self._flags.spared
         for number in spared:
             if self._index.stage(number) is Stage.UNREAD:
@@ -89,12 +115,16 @@ class Reprieves:
             self._flags.set_withheld({*self._flags.withheld} - data)
 
     def _is_needed_copy(self, number: int) -> bool:
-        """One that no note settles has replaced nothing."""
+        """Whether it is a settled segment of copies. One that no note settles replaced nothing."""
         label = self._index.pieces(number)[0].label
         return label.urgency == COPY_URGENCY and self._index.is_settled(number)
 
     def _written_here(self, span: Span) -> list[int]:
-        """Those held here that were stored whole: the catalog, or a later one, shows that."""
+        """Return the segments in `span` that are in this cluster and were stored whole.
+
+        That is shown by being indexed, or by a later one of them whose note settles it, if none of
+        their notes declares it dead.
+        """
         index = self._index
         notes = {n: index.note(n) for n in index.numbers_in(span) if self._is_here(n)}
         settled = max((note.settled for note in notes.values()), default=0)
@@ -107,5 +137,6 @@ class Reprieves:
         ]
 
     def _is_here(self, number: int) -> bool:
+        """Whether some member of this cluster still has a shard of the segment's first piece."""
         pieces = self._index.pieces(number)
         return bool(pieces) and self._inventory.has_shard_of(pieces[0])

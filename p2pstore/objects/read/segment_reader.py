@@ -22,7 +22,11 @@ _SLACK_BYTES = 4096
 
 
 class SegmentCache:
-    """The segments last decoded whole, still encrypted, by the id of their first piece."""
+    """Holds the segments that were last fetched whole, still encrypted, within a fixed size.
+
+    They are named by the id of their first piece. Reading many small objects of one segment then
+    costs one decode.
+    """
 
     def __init__(self) -> None:
         self._kept: OrderedDict[bytes, Buffer] = OrderedDict()
@@ -32,6 +36,10 @@ class SegmentCache:
         self._kept.clear()
 
     async def get(self, name: bytes, fetch: Callable[[], Awaitable[Buffer]]) -> Buffer:
+        """Return the segment with this name, calling `fetch` if it is not here.
+
+        Callers that ask for the same one wait for each other, and so share one fetch.
+        """
         async with self._fetching[name]:
             sealed = self._kept.pop(name) if name in self._kept else await fetch()
             self._kept[name] = sealed
@@ -41,6 +49,12 @@ class SegmentCache:
 
 
 class SegmentReader:
+    """Reads one owner's segments by number, from the pieces that the catalog lists for them.
+
+    A read raises an UnrecoverableError if the bytes cannot be decoded, and a CorruptError if they
+    fail authentication.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -56,19 +70,26 @@ class SegmentReader:
         self.cache = cache
 
     async def table(self, number: int) -> tuple[bytes, Table]:
-        """The segment's header and table."""
+        """Fetch and return the segment's packed header and its table."""
         pieces = self._pieces(number)
         start = await self._fetch(pieces, range(self._catalog.segments.note(number).table_end))
         table = codec.decode(self._cipher.open_table(number, start), Table)
         return bytes(start[:HEADER_BYTES]), table
 
     def outline(self, number: int) -> Outline | None:
-        """What its label says of its table. The first release wrote none."""
+        """Return the outline in a known segment's note, or None if that has none.
+
+        The first release wrote none, nor does every table get one: see `format.outlines`.
+        """
         sealed = self._catalog.segments.note(number).outline
         return codec.decode(self._cipher.open_outline(number, sealed), Outline) if sealed else None
 
     async def problem(self, extents: Iterable[Extent]) -> UnrecoverableError | None:
-        """Why some of these cannot be read now, if any cannot. No data is fetched."""
+        """Return why some of these extents cannot be read now, or None if all can.
+
+        It only plans the reads, so no data is fetched. An empty extent stands for its whole
+        segment.
+        """
         try:
             await tasks.gather(self.explain, extents, 4)
         except UnrecoverableError as error:
@@ -76,21 +97,26 @@ class SegmentReader:
         return None
 
     async def readable_copy(self, info: ObjectInfo) -> list[Extent] | None:
-        """The extents of the latest copy of a version that can be read now."""
+        """Return the extents of a version's latest copy that can be read now, or None."""
         for extents in self._catalog.copies(info.sequence, 0, info.size):
             if not await self.problem(extents):
                 return extents
         return None
 
     async def older_version(self, bucket: str, key: str) -> ObjectInfo | None:
-        """The newest of a key's replaced versions that can be read now."""
+        """Return the newest of a key's replaced versions that can be read now, or None."""
         for info in self._catalog.older_versions(bucket, key):
             if await self.readable_copy(info) is not None and self._catalog.info(info.sequence):
                 return info
         return None
 
     async def data(self, extent: Extent, *, bulk: bool = False) -> Buffer:
-        """With `bulk`, fetch the whole segment and keep it for the objects beside this one."""
+        """Fetch, verify and return the bytes of one extent.
+
+        With `bulk`, it fetches the whole segment and caches it for the objects beside this one. It
+        also fetches the whole if the extent is nearly all of it. If that fails and the header is
+        known, it tries the extent's own frames.
+        """
         number, offset, length = extent
         pieces = self._pieces(number)
         whole = range(sum(piece.size for piece in pieces))
@@ -113,7 +139,10 @@ class SegmentReader:
         return await self._runtime.compute(length, decrypt)
 
     async def explain(self, extent: Extent) -> list[tuple[Piece, Plan]]:
-        """An empty extent stands for the whole segment."""
+        """Return the plans that a read of the extent would follow, or raise as the read would.
+
+        They cover the whole segment if the extent is empty or the header is not known.
+        """
         number, offset, length = extent
         pieces = self._pieces(number)
         packed = self._catalog.segments.header(number)
@@ -127,6 +156,7 @@ class SegmentReader:
         ]
 
     def _pieces(self, number: int) -> list[Piece]:
+        """Return all of a segment's pieces, or raise an UnrecoverableError if any has no label."""
         pieces = self._catalog.segments.pieces(number)
         if not pieces:
             raise UnrecoverableError(f"no peer that answers holds anything of segment {number}")

@@ -26,6 +26,19 @@ _MIN_FILLERS = 8
 
 
 class Collector:
+    """Decides which segments may die, and writes the notes that declare them dead.
+
+    | Segment | It dies | In |
+    |---|---|---|
+    | Spared | Once all the spared are copied and safely replaced | `bury_useless` |
+    | Unfinished, or a doomed filler | At once, if none is spared | `bury_useless` |
+    | Any other filler | With other garbage, or once there are enough | Any burial |
+    | With records or data | When it is garbage, if none is spared | `collect` |
+    | With a lost table | When an operator gives it up | `bury` |
+
+    The keeper must have caught up before anything is collected.
+    """
+
     def __init__(
         self,
         catalog: Catalog,
@@ -43,7 +56,10 @@ class Collector:
         self._hosts = hosts
 
     async def bury_useless(self) -> None:
-        """Bury what no object can need, whatever else the catalog may lack."""
+        """Bury the spared, the unfinished and the doomed, whatever else the catalog may lack.
+
+        No object can need them. Nothing is buried while a spared segment has yet to be replaced.
+        """
         index, (doomed, self.doomed) = self._catalog.segments, (self.doomed, [])
         if not await self._bury_spared():
             return
@@ -53,18 +69,36 @@ class Collector:
         await self.bury([n for n in doomed if index.stage(n) is Stage.INDEXED])
 
     async def collect(self, unreadable: Sequence[Outline]) -> None:
-        """The catalog must lack only these tables: what cannot be seen is not garbage."""
+        """Bury every suspect that is garbage, unless some segment is spared.
+
+        The catalog must lack only the tables with these outlines: what cannot be seen is not
+        garbage. The work grows with the number of suspects, and not with the catalog. For each, the
+        first row that fits decides:
+
+        | The segment | It is | Still a suspect |
+        |---|---|---|
+        | Is at or above a write under way, or in an upload | Kept | Yes |
+        | Is not indexed, is a filler, or is needed | Kept | No |
+        | Is being read or copied, or a queued put names it | Kept | Yes |
+        | Has a replacement that lacks a fold, or is a frail put | Kept | Yes |
+        | May serve one of the `unreadable` tables | Kept | Yes |
+        | Any other | Buried | No |
+        """
         for _ in range(2):  # The first pass may free deletes, by burying what they hid.
             if not self._catalog.flags.spared:
                 await self._pass(unreadable)
 
     async def bury(self, numbers: Sequence[int]) -> None:
+        """Declare these segments dead, without checking whether they are needed."""
         for start in range(0, len(numbers), _PAGE_SEGMENTS):
             page = numbers[start : start + _PAGE_SEGMENTS]
             await self._bury([n for n in page if self._catalog.segments.stage(n) is not None])
 
     async def _bury_spared(self) -> bool:
-        """Any note may carry their deaths on, so they go first, once they have been copied."""
+        """Bury the spared segments if all are safely replaced, and return whether none is left.
+
+        Any note may carry their deaths on, so they go before all other garbage.
+        """
         flags, index = self._catalog.flags, self._catalog.segments
         if not (spared := flags.spared):
             return True
@@ -96,6 +130,10 @@ class Collector:
             await trio.lowlevel.checkpoint()
 
     def _garbage(self, suspects: list[int], exposure: Exposure) -> list[int]:
+        """Return the suspects that are unneeded, unused and safely replaced.
+
+        Those that are needed, not indexed, or fillers cease to be suspects.
+        """
         index = self._catalog.segments
         unneeded = {
             number
@@ -119,12 +157,16 @@ class Collector:
     def _is_safely_replaced(
         self, number: int, exposure: Exposure, leaving: Collection[int] = ()
     ) -> bool:
+        """Whether all that replaces this segment is folded everywhere, and none of its puts frail.
+
+        Folds that are owed of segments which are `leaving` with it do not count.
+        """
         deletes, puts = self._catalog.replacements(number)
         owed = map(exposure.is_owed, (deletes | puts).difference(leaving))
         return not (any(owed) or any(map(exposure.is_frail, puts)))
 
     def _may_serve(self, number: int, unreadable: Sequence[Outline]) -> bool:
-        """Whether it may have data of a put in one of those tables, or a delete that hides one."""
+        """Whether it may have data of a put in an unreadable table, or a delete that hides one."""
         deletes = self._catalog.deletes_in(number) if unreadable else []
         return any(
             span_at(outline.refers, number) or any(may_have(outline, *name) for name in deletes)
@@ -132,6 +174,11 @@ class Collector:
         )
 
     async def _bury(self, garbage: list[int]) -> None:
+        """Write one note that declares these live segments dead, with the fillers that fit in it.
+
+        The note repeats the deaths in their own notes, and its table the declarations of buckets
+        that would die with them. With no garbage, it is written only if there are enough fillers.
+        """
         assert all(self._catalog.segments.stage(number) is not None for number in garbage)
         spans = merge_spans(
             [span for number in garbage for span in self._catalog.segments.legacy(number)]

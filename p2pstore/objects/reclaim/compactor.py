@@ -24,6 +24,13 @@ _ROUNDS_WITHOUT_GAIN = 3
 
 
 class Compactor:
+    """Compacts one namespace, on request and now and then in the background.
+
+    `catalog.occupancy` chooses the segments, and a `Mover` copies them. Each round reads every
+    record in the catalog, so the worker looks only if the namespace's pieces in this cluster have
+    changed.
+    """
+
     def __init__(
         self,
         owner: str,
@@ -57,7 +64,13 @@ class Compactor:
         self._looked_at = -1
 
     async def compact(self, *, thorough: bool = True) -> None:
-        """Move and collect, round by round, for as long as that gains anything."""
+        """Move and collect, round by round, for as long as that gains anything.
+
+        A gain is a new low in the number of segments, their size, or the sum of their rows. Unless
+        `thorough`, it moves only for a large gain, and at the cluster's background pace. Lost
+        segments are left where they are. It raises if a neighbor does not answer, if garbage cannot
+        be freed, or if a move fails and nothing was gained.
+        """
         async with self.lock:
             best: tuple[float, ...] = (math.inf,) * 3
             stalled = 0
@@ -88,13 +101,14 @@ class Compactor:
             self._cluster.upkeep.shrink()
 
     async def check_neighbors(self) -> None:
-        """Send each neighbor what it is owed. Raises if one does not answer."""
+        """Send each neighbor what it is owed, or raise a P2PStoreError if one does not answer."""
         try:
             await self._cluster.folding.check_neighbors()
         except UnreachableError as error:
             raise P2PStoreError(f"cannot move or reclaim data yet: {error}") from error
 
     def mover(self, victims: list[int]) -> Mover:
+        """Return a mover for these segments. Hold `lock` while it runs."""
         return Mover(self._catalog, self._segments, self._packer, self._leases, {*victims})
 
     def _choose(self, segments: list[Occupancy], *, thorough: bool) -> list[int]:
@@ -117,7 +131,7 @@ class Compactor:
             self._looked_at = changes
 
     async def _settle(self) -> None:
-        """Collect and unfold what is garbage. While that is stuck, moving only adds to it."""
+        """Collect and unfold the garbage, or raise. While that is stuck, moving only adds to it."""
         await self.check_neighbors()
         await self._reclaimer.worker.complete_pass()
         if not (problem := self._reclaimer.worker.problem):
@@ -127,6 +141,7 @@ class Compactor:
             raise P2PStoreError(f"cannot reclaim space yet: {problem}")
 
     async def _occupancies(self) -> list[Occupancy]:
+        """Return the occupancy of every segment that is needed and not lost in this cluster."""
         found: list[Occupancy] = []
         first, lost = 0, {*self._cluster.inventory.lost_segments().get(self._owner, ())}
         while page := self._catalog.occupancies(first, 64, self._cluster.id):

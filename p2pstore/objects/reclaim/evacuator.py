@@ -32,6 +32,12 @@ _HURRY_SECONDS = 2.0
 
 
 class Evacuator:
+    """The worker that reviews the census, and moves every segment that `pending` lists.
+
+    Once an inherited namespace has nothing left to move and the copies are folded, it announces
+    that the earlier bases are vacated.
+    """
+
     def __init__(
         self,
         owner: str,
@@ -53,7 +59,7 @@ class Evacuator:
         self.left = 0
         """How many segments are still to be moved."""
         self.unreadable = ""
-        """Why some of those cannot be, if they cannot be decoded."""
+        """Why some of those cannot be decoded, or ""."""
         self._owner = owner
         self._directory = directory
         self._cluster = cluster
@@ -69,7 +75,10 @@ class Evacuator:
         self._retry_at, self._backoff = 0.0, Backoff(_FIRST_DELAY_SECONDS, _MAX_DELAY_SECONDS)
 
     def look_again(self) -> None:
-        """After a write: it may have gone to a cluster just as that began to leave."""
+        """Wake the worker after a write or a fold, if it is stuck or may have new work.
+
+        A write may have gone to a cluster just as that began to leave.
+        """
         departures = self._directory.departures
         if self.worker.problem:
             # Its own passes cause such news, so they may hurry the next one only so much.
@@ -83,11 +92,19 @@ class Evacuator:
             self.worker.wake()
 
     async def stranded(self) -> list[int]:
-        """The segments that have any part in a departing cluster."""
+        """Return the segments that have any part in a departing cluster. It reads each of them."""
         return await self._hosts.segments_in({d.peer for d in self._directory.departures})
 
     async def pending(self) -> list[int]:
-        """Every segment that has to be moved."""
+        """Return every segment that has to be moved, in order.
+
+        | The segment | Is moved |
+        |---|---|
+        | Has a part in a departing cluster | Always |
+        | Is spared | Always |
+        | Is misplaced, by the census | If it is needed, or is a filler |
+        | Is lost, but holds no data of a live object | If it is needed, or is a filler |
+        """
         index = self._catalog.segments
         spared = (n for n in self._catalog.flags.spared if index.stage(n) is not None)
         # A lost segment can be written anew if all that is needed of it is in the catalog.
@@ -101,6 +118,7 @@ class Evacuator:
         return sorted({*misplaced, *spared, *await self.stranded()})
 
     async def _evacuate(self) -> None:
+        """Make one pass. It raises while anything is left to move, or the copies to be folded."""
         departures = self._directory.departures
         line = departures.line(self._owner)
         inherited = departures.bases(self._owner) != line[-1:]
@@ -120,6 +138,7 @@ class Evacuator:
             self._directory.learn(codec.replace(departure, vacated=len(line) - 1))
 
     async def _move_all(self) -> None:
+        """Move and collect in rounds until nothing is pending. Raise if it makes no progress."""
         await self._reclaimer.worker.complete_pass()
         stranded, index = await self.pending(), self._catalog.segments
         if (
@@ -148,7 +167,11 @@ class Evacuator:
         self.left = 0
 
     async def _move(self, victims: list[int]) -> None:
-        """A copy that fails costs space until every neighbor answers, so it is tried seldom."""
+        """Copy what is needed of the victims. The caller holds the compactor's lock.
+
+        A copy that fails costs space until every neighbor answers. So it checks the neighbors
+        first, and backs off after a write has failed.
+        """
         assert self._compactor.lock.locked()
         if not any(map(self._catalog.is_needed, victims)):
             return
@@ -164,6 +187,7 @@ class Evacuator:
         self._backoff.reset()
 
     def _next_round(self, pending: list[int]) -> list[int]:
+        """Remove one round's worth of segments from the end of `pending`, and return them."""
         victims, room = list[int](), _ROUND_PIECES * self._cluster.writer.piece_bytes
         while pending and room > 0 and len(victims) < _ROUND_SEGMENTS:
             victims.append(pending.pop())

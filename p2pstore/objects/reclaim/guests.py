@@ -18,7 +18,11 @@ _ASK_SECONDS = 600.0
 
 
 class GuestAudit:
-    """`ask_here` answers for the namespaces that this peer keeps itself."""
+    """The worker that fetches each keeper's dead segments, and has this cluster drop their pieces.
+
+    A pass fetches every run of dead segments of every owner that has guests here. `ask_here`
+    answers for the namespaces that this peer keeps itself.
+    """
 
     def __init__(
         self,

@@ -24,7 +24,11 @@ _MIN_CUT_BYTES = 1024
 
 
 class Mover:
-    """One round of moves. An object that cannot be read is passed over, and fails the round."""
+    """Carries out one round of moves: it copies what is needed of the `victims`, and is then done.
+
+    It fills a draft of its own, and cuts objects where a segment ends, so that its segments are
+    full.
+    """
 
     def __init__(
         self,
@@ -47,6 +51,11 @@ class Mover:
         self._spread = False
 
     async def run(self) -> None:
+        """Copy every needed record of the victims, with the data that it has in them.
+
+        An object that cannot be read is passed over, and an UnrecoverableError is raised once the
+        rest are copied. A write that fails ends the round at once. Nothing is declared dead here.
+        """
         moved: set[int] = set()
         failure = None
         with self._held:
@@ -77,6 +86,7 @@ class Mover:
             raise UnrecoverableError(failure)
 
     async def _move(self, record: Record, *, bulk: bool) -> None:
+        """Add a copy of a record to the draft. Its data outside the victims stays where it is."""
         extents: list[Extent] = []
         if isinstance(record, Put):
             if staying := self._catalog.segments_of([record.sequence]) - self._victims:
@@ -109,7 +119,11 @@ class Mover:
                 extents.append((HERE, offset, length))
 
     async def _flush(self, unfinished: list[Extent]) -> None:
-        """Write what has been gathered. `unfinished` are extents whose record is still to come."""
+        """Write the draft, and start a new one.
+
+        `unfinished` are the extents of a record that is still to come. Those that lay in the draft
+        are changed in place, to name the segment that was written.
+        """
         data, records = b"".join(self._draft.parts), self._draft.records
         self._draft = self._packer.new_draft()
         if data or records:

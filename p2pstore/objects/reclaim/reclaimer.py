@@ -17,7 +17,10 @@ _BATCH_SECONDS = 1.0
 
 
 class Reclaimer:
-    """Each step needs more of the catalog than the one before. A pass ends at the first it lacks.
+    """The worker that catches a keeper up, and then frees as much as its catalog can justify.
+
+    Each step needs more of the catalog than the one before, and a pass ends at the first step whose
+    need is not met.
 
     | Step | Needs |
     |---|---|
@@ -75,7 +78,11 @@ class Reclaimer:
             await self._expiry.sweep()
 
     async def _settle_losses(self) -> None:
-        """Bury the lost segments that held nothing, and make the loss of the others an error."""
+        """Bury the lost segments that held nothing, and make the loss of the others an error.
+
+        Until a note settles it, a lost segment could pass for an unfinished write, which readers
+        leave out with only a warning. So a filler is written if no note does.
+        """
         index, lost = self._catalog.segments, self._census.lost
         self._collector.doomed += (number for number in lost if index.note(number).filler)
         await self._collector.bury_useless()

@@ -28,6 +28,8 @@ _AT_ONCE = 256
 
 
 class Surrender:
+    """Carries out `give-up` for one namespace, so that it is whole again without what was lost."""
+
     def __init__(
         self,
         owner: str,
@@ -51,7 +53,19 @@ class Surrender:
         self._compactor = compactor
 
     async def give_up(self, loss: Loss) -> None:
-        """The loss must be beyond doubt. If this is cut short, a new assessment finds the rest."""
+        """Write off everything in `loss`, which must have no doubts.
+
+        | What is lost | What is done |
+        |---|---|
+        | What replaced the withheld segments | They are spared, and so written anew |
+        | An object with a substitute | The substitute is put in its place |
+        | Any other object | It is deleted |
+        | A table, or a gap | Its segments are declared dead |
+        | Segments that nobody can list | What is known is taken for all there is |
+        | Part of a segment that is still needed | The rest is copied out |
+
+        If this is cut short, a new assessment finds the rest.
+        """
         assert not loss.doubts
         self._indexer.reprieves.keep_withheld()
         sequences = sorted({*loss.objects, *loss.substitutes})
@@ -74,6 +88,10 @@ class Surrender:
             await self._reclaimer.worker.complete_pass()
 
     async def _replace(self, sequence: int, loss: Loss) -> None:
+        """Put a lost object's substitute, or delete it, unless a client has written it since.
+
+        Raises a ChangedError if the substitute's data has died meanwhile.
+        """
         lost = self._catalog.current_record(sequence)
         if not isinstance(lost, Put) or self._packer.writing(lost.bucket, lost.key):
             return

@@ -29,17 +29,21 @@ class UploadExpiry:
         self._packer = packer
         self._now_ns = now_ns
         self._idle_since: dict[tuple[int, int], float] = {}
-        """By the marker's sequence number and the time of the newest part."""
+        """When each upload was first seen idle, by its marker's sequence and newest part's time."""
 
     async def sweep(self) -> None:
-        """The catalog must be complete."""
+        """Delete the abandoned uploads and the orphaned parts of every bucket.
+
+        The catalog must be complete, or a part whose marker is unread would pass for an orphan. It
+        reads every marker, and the parts of those that are a week old.
+        """
         internal = filter(names.is_internal, self._catalog.buckets.mentioned())
         watched, self._idle_since = self._idle_since, {}
         for bucket in sorted(set(map(names.served_bucket, internal)) - {""}):
             await self._sweep(bucket + names.UPLOADS, bucket + names.PARTS, watched)
 
     async def _sweep(self, markers: str, parts: str, watched: dict[tuple[int, int], float]) -> None:
-        # Namespace are looked at first, as a marker is stored before any part of its upload.
+        # Parts are looked at first, as a marker is stored before any part of its upload.
         orphans = set(map(str, self._catalog.entries(parts, delimiter="/")))
         after, limit = "", self._now_ns() - ABANDONED_DAYS * 86_400 * 10**9
         while page := self._page(markers, "", after):

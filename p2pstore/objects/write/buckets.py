@@ -14,6 +14,13 @@ from p2pstore.wire.messages.objects import Placement, Unprotected
 
 
 class Buckets:
+    """Writes the declarations of buckets, and checks for other writes that a bucket exists.
+
+    A deletion counts from the moment that it is queued, so that a later put either fails or
+    declares the bucket again. A method that needs the whole catalog raises an IncompleteError if
+    something unread may bear on the bucket.
+    """
+
     def __init__(
         self, index: BucketIndex, indexer: Indexer, packer: Packer, now_ns: Callable[[], int]
     ) -> None:
@@ -24,11 +31,14 @@ class Buckets:
         self._deleting: dict[str, Entry] = {}
 
     def is_spread(self, name: str) -> bool:
-        """Until the bucket's declaration has been read again, its objects stay at home."""
+        """Whether the bucket's new objects are to be spread.
+
+        Until its declaration has been indexed, they stay in this cluster.
+        """
         return self._index.placement(name) == "spread"
 
     def undeclared(self, name: str) -> list[Bucket]:
-        """What a write must declare, for the bucket to exist."""
+        """Return the declaration, if any, that a write must carry for the bucket to exist."""
         old = self._tombstone(name) or self._index.declaration(name)
         if old:
             return [Bucket(name, self._now_ns(), revision=old.revision + 1)] if old.deleted else []
@@ -36,16 +46,19 @@ class Buckets:
         return [] if known else [Bucket(name, self._now_ns())]
 
     async def require(self, name: str) -> None:
+        """Raise a NoBucketError unless the bucket exists. If it seems not to, read every table."""
         if not self._index.exists(names.served_bucket(name)):
             await self._read_all(name)
         self.check(name)
 
     def check(self, name: str) -> None:
+        """Raise a NoBucketError unless the catalog has the bucket, and no deletion is queued."""
         name = names.served_bucket(name)
         if self._tombstone(name) or not self._index.exists(name):
             raise NoBucketError(f"there is no bucket named {name}: `bucket create` makes one")
 
     async def create(self, name: str, placement: Placement | None) -> tuple[Unprotected, ...]:
+        """Make a bucket or change its placement. Nothing is written if it is so already."""
         if placement or self.undeclared(name):
             await self._read_all(name)  # It may have been declared, or deleted, out of sight.
         buckets = self.undeclared(name)
@@ -55,6 +68,10 @@ class Buckets:
         return await self._packer.write(Entry(buckets=buckets)) if buckets else ()
 
     async def delete(self, name: str) -> tuple[Unprotected, ...]:
+        """Delete an empty bucket, or raise a NoBucketError or NotEmptyError.
+
+        It waits for the writes to the bucket that are under way, since one may put an object in it.
+        """
         await self._read_all(name)
         while not self._index.has_objects(name) and (entry := self._packer.writing(name)):
             await entry.done.wait()
@@ -68,7 +85,7 @@ class Buckets:
         return await self._packer.write(self._deleting[name])
 
     def _tombstone(self, name: str) -> Bucket | None:
-        """The deletion that is being written, even if its caller has given up."""
+        """Return the bucket's deletion if one is being written, even if its caller has given up."""
         entry = self._deleting.get(name)
         return entry.buckets[0] if entry and not entry.done.is_set() else None
 

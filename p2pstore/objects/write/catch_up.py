@@ -23,7 +23,10 @@ _FIRST_LOOK_SECONDS = 2.0
 
 
 class CatchUp:
-    """Compares the catalog with the labels that clusters hold.
+    """Compares the keeper's catalog with the labels that clusters hold, and fills in what it lacks.
+
+    Requests wait for `refresh`, which does the first three rows. The reclaimer calls `advance`,
+    which does the last.
 
     | When | It lists | Before |
     |---|---|---|
@@ -45,9 +48,9 @@ class CatchUp:
         census: Census,
     ) -> None:
         self.loss = ""
-        """Why the catalog is incomplete, if it is."""
+        """Why the catalog was incomplete at the last `advance`, or ""."""
         self.listing = 0
-        """The `_wanted` that the catalog reflects. It is 0 until the labels are first collected."""
+        """A version that rises once labels are collected after `invalidate`. It is 0 at first."""
         self._wanted = 1
         self._owner = owner
         self._mesh = mesh
@@ -62,10 +65,11 @@ class CatchUp:
 
     @property
     def is_caught_up(self) -> bool:
-        """Whether every neighbor has shown what earlier starts wrote."""
+        """Whether earlier starts' numbers are all accounted for, and no segment is withheld."""
         return not (self._numbering.unsure or self._catalog.flags.withheld)
 
     def caveats(self) -> tuple[str, ...]:
+        """Return a warning if this start has helpers, and none has yet confirmed what it holds."""
         directory = self._mesh.directory
         if self.is_caught_up or self._indexer.vouched or not directory.helpers(directory.me):
             return ()
@@ -75,7 +79,11 @@ class CatchUp:
         )
 
     def check_reusable(self, extents: Iterable[Extent]) -> None:
-        """A new record may name no data that is lost, or that a later history may have buried."""
+        """Raise unless a new record may name these extents.
+
+        Lost data gives an UnrecoverableError. Data of an earlier start gives a NotYetError while
+        there are `caveats`, since a later history may have buried it.
+        """
         numbers = {extent[0] for extent in extents}
         if numbers.intersection(self._census.lost):
             raise UnrecoverableError("some of that data cannot be decoded: upload it again")
@@ -88,16 +96,20 @@ class CatchUp:
         return self.is_caught_up and number < note.settled and not note.unsure
 
     async def refresh(self) -> None:
-        """Returns at once unless the catalog may be behind."""
+        """Collect labels if the catalog may be behind, and otherwise return at once."""
         if self.listing != self._wanted or self._needs_neighbors:
             await self._collect_labels()
 
     def invalidate(self) -> None:
-        """Note that clusters may hold segments that the catalog lacks."""
+        """Have the next `refresh` collect labels: clusters may hold more than the catalog has."""
         self._wanted += 1
 
     async def advance(self) -> None:
-        """Hear the neighbors and read every table. Raises unless it is then caught up."""
+        """Hear the neighbors, try every table, and account for earlier starts if that is possible.
+
+        Raises an IncompleteError unless it is then caught up. The catalog may still lack tables
+        when it returns, and `loss` then says why.
+        """
         indexer = self._indexer
         await self.refresh()
         if indexer.has_gaps or not self._catalog.flags.confirmed:
@@ -116,6 +128,7 @@ class CatchUp:
             )
 
     async def _collect_labels(self) -> None:
+        """Survey as widely as the class's table says, and number above all that is found."""
         async with self._lock:
             wanted, indexer, index = self._wanted, self._indexer, self._catalog.segments
             ask = self._needs_neighbors or not self._catalog.flags.confirmed
@@ -138,11 +151,21 @@ class CatchUp:
             self.listing = wanted
 
     def _retire_dead(self) -> None:
+        """Have the cluster drop whatever it still has of dead segments. It reads every dead run."""
         for first, stop in self._catalog.segments.dead_spans():
             self._folding.retire(self._owner, range(first, stop))
 
     async def _hear_neighbors(self) -> bool:
-        """Collect what earlier starts may have left with them. False if any cannot tell yet."""
+        """Collect what earlier starts left with the neighbors, and return whether that is all.
+
+        It is all only if each of these holds:
+
+        - Every helper has this start's record.
+        - Every base and helper gave a whole list of the unsure numbers.
+        - The helpers have listed the whole namespace since the catalog was made.
+        - The indexer is not blind, and no segment is withheld.
+        - No peer claims an agreement that this one does not know of.
+        """
         mesh, me = self._mesh, self._mesh.directory.me
         # Once they have this start's record, they take no more from an earlier one.
         self._announced = self._announced or await mesh.gossip.publish(
@@ -157,9 +180,18 @@ class CatchUp:
         return self._announced and heard and known and not claimants
 
     def _account_for_earlier_starts(self) -> None:
-        """Give up the numbers that they left unused or unfinished, if each can be judged.
+        """Decide what became of each number that earlier starts may have used, if all can be told.
 
-        The next note settles all the others, so that their loss would be an error.
+        | The number has | Decision |
+        |---|---|
+        | No label anywhere, and is not dead | Given up, and noted as unused |
+        | An unfinished segment | Given up with the deaths in its note, but for the spared |
+        | An indexed segment, or a lost table | Kept |
+        | Any other unread table, if settled | Kept |
+        | Any other unread table | Nothing at all is decided, until a later pass |
+
+        The next note declares dead what is given up. It settles what is kept, so that its loss
+        would be an error.
         """
         index, unsure = self._catalog.segments, self._numbering.unsure
         unread = (*index.at(Stage.SIGHTED, limit=-1), *index.at(Stage.UNREAD, limit=-1))

@@ -15,7 +15,12 @@ from p2pstore.wire.messages.cluster import ListOwed, ListTroubled, Troubled
 
 
 class Census:
-    """A review costs one call for each cluster, and a list of its pieces after it has restarted."""
+    """Tracks which of a namespace's segments are lost or misplaced, in any cluster that has some.
+
+    A review costs one call for each cluster. It also checks the list of all the pieces that the
+    catalog places there, whenever the cluster's token shows that it may have lost one, as after a
+    restart.
+    """
 
     def __init__(
         self,
@@ -29,7 +34,7 @@ class Census:
         self.unchecked: dict[str, str] = {}
         """The clusters that the last review could not vouch for, and why."""
         self.owing: set[str] = set()
-        """Those that had yet to have some piece folded, when they last answered."""
+        """The other clusters that had yet to have some piece folded, when they last answered."""
         self._owner = owner
         self._mesh = mesh
         self._directory = mesh.directory
@@ -47,26 +52,27 @@ class Census:
 
     @property
     def lost(self) -> list[int]:
-        """The segments with a piece that nobody can decode."""
+        """The live segments with a piece that nobody can decode, here or as of the last review."""
         return self._alive({*self.lost_here}.union(*self._lost.values()))
 
     @property
     def lost_here(self) -> list[int]:
-        """Those of which this cluster has lost a piece, even if the catalog lacks them."""
+        """The segments of which this cluster has lost a piece, even if the catalog lacks them."""
         return self._inventory.lost_segments().get(self._owner, [])
 
     def forget(self) -> None:
-        """The catalog may have segments that no review has seen."""
+        """Have the next review check every piece again: the catalog may have gained segments."""
         self._counted.clear()
         self._samples.clear()
 
     async def hosts(self) -> list[str]:
-        """The other clusters, still in the network, that hold any part of a live segment."""
+        """Return the other clusters, still in the network, that hold any part of a live segment."""
         written, is_final = self._index.clusters(), self._directory.departures.is_final
         others = sorted(self._hosts.clusters() - {self._directory.me})
         return [c for c in others if not is_final(c) and (c in written or await self._has_part(c))]
 
     async def review(self) -> None:
+        """Ask this cluster and every host. One that cannot tell is listed in `unchecked`."""
         async with self._lock:
             clusters = [self._directory.me, *await self.hosts()]
             outcomes = dict(zip(clusters, await tasks.gather(self._review, clusters), strict=True))
@@ -74,7 +80,7 @@ class Census:
             self.unchecked = {cluster: why for cluster, why in outcomes.items() if why}
 
     def unfit_hosts(self) -> set[str]:
-        """Those that should hold no spread piece: they are unlinked, or have too little help."""
+        """Return the hosts that should hold no spread piece: unlinked, or with too little help."""
         neighbors = {agreement.peer for agreement in self._mesh.agreements.neighbors}
         me, written = self._directory.me, self._index.clusters()
         halves = {*self._directory.lineage.family(me)}.difference(written)
@@ -82,7 +88,11 @@ class Census:
         return {host for host in hosts if host not in neighbors or self._mesh.would_weaken(host)}
 
     async def misplaced(self) -> list[int]:
-        """The segments to write anew, as of the last review."""
+        """Return the segments that should be written anew and are not lost.
+
+        They are the spread ones with a piece at an unfit host, and those that the last review found
+        displaced.
+        """
         abroad = self._alive({*await self._hosts.segments_in(self.unfit_hosts())})
         spread = {number for number in abroad if self._index.note(number).spread}
         return self._alive(spread.union(*self._displaced.values()) - {*self.lost})
@@ -91,7 +101,11 @@ class Census:
         return sorted(number for number in numbers if self._index.stage(number) is not None)
 
     async def _has_part(self, half: str) -> bool:
-        """A half gets parts only at its split, so one that has none never will."""
+        """Whether this half of a split holds part of any live segment.
+
+        It remembers one such segment, and searches again only when that dies. A half gets parts
+        only at its split, so one that has none never will.
+        """
         sample = self._samples.get(half, 0)
         if sample is not None and self._index.stage(sample) is None:
             sample = None
@@ -104,7 +118,15 @@ class Census:
         return sample is not None
 
     async def _review(self, cluster: str) -> str:
-        """Says why if it cannot tell."""
+        """Update what one cluster has lost or displaced. Return why it cannot tell, or "".
+
+        | The cluster | The segment | Is |
+        |---|---|---|
+        | Reports the piece lost or displaced | Either | As reported |
+        | Has looked, and has no trace of it | Decodes, or something is hidden | Displaced |
+        | Has looked, and has no trace of it | Cannot be decoded | Lost |
+        | Fails to answer | Either | As at the last review |
+        """
         name = self._directory.name(cluster)
         try:
             troubled = await self._troubled(cluster)
@@ -133,6 +155,7 @@ class Census:
             return Troubled(b"", looked=True, owing=bool(owed.segments))
 
     async def _missing(self, cluster: str) -> set[int]:
+        """Return the segments with a piece that should be in `cluster` and is unknown there."""
         found = set[int]()
         async with aclosing(self._hosts.pieces_in(cluster)) as pages:
             async for page in pages:

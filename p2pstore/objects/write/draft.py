@@ -71,16 +71,20 @@ class Draft:
         base: int = 0,
         buckets: Sequence[Bucket] = (),
     ) -> None:
-        """List records whose extents count from `base`. `table_bytes` is their `table_cost`."""
+        """Add records whose `HERE` extents count from `base`, and declarations of buckets.
+
+        `table_bytes` is the sum of their `table_cost`.
+        """
         self._records += ((record, base) for record in records)
         self._buckets += buckets
         self._table_bytes += table_bytes
         self._listed += max(1, len(records))
 
     def table(self, number: int) -> Table:
-        """Return the table that it has as segment `number`.
+        """Return the draft's table, as segment `number`.
 
-        A record with no sequence number gets the next one. A copied record keeps its own.
+        A record with no sequence number gets the next one. A copied record keeps its own. Of a
+        bucket's declarations, only the one with the highest revision is kept.
         """
         listed: list[Record] = []
         for record, base in self._records:

@@ -21,13 +21,24 @@ _PAGE_SEGMENTS = 256
 
 
 class Exposure(NamedTuple):
-    """Tests of a segment: whether it may lack a fold, and whether its cluster may have lost it."""
+    """Two tests of whether a segment is too poorly protected to take another's place.
+
+    `is_owed` says that some fold of it may be missing. `is_frail` says that it is unknown, or has a
+    piece that this cluster cannot decode alone, or one in a cluster that is gone for good.
+    """
 
     is_owed: Callable[[int], bool]
     is_frail: Callable[[int], bool]
 
 
 class Hosts:
+    """Knows which clusters hold a namespace's pieces, asks what they owe, and reports deaths.
+
+    The catalog lists pieces as they were written, so this follows any splits since. Its worker
+    sends word of dead segments. That word is kept in memory only, as a host also asks: see
+    `reclaim.guests`.
+    """
+
     def __init__(
         self, owner: str, mesh: Mesh, cluster: Cluster, index: SegmentIndex, workers: Workers
     ) -> None:
@@ -41,16 +52,22 @@ class Hosts:
         self._untold: dict[str, list[Span]] = {}
 
     def pieces_now(self, number: int) -> list[Piece]:
-        """A segment's pieces as they are now, after any splits."""
+        """Return a segment's pieces as they are now, after any splits."""
         now = self._directory.lineage.pieces_now
         return [part for piece in self._index.pieces(number) for part in now(piece)]
 
     def clusters(self) -> set[str]:
-        """Those that may hold any part of the namespace. A half of a split may turn out not to."""
+        """Return the clusters that may hold any part of the namespace, this one included.
+
+        A half of a split is listed even if it turns out to have none.
+        """
         return self._heirs_of(self._index.clusters())
 
     async def pieces_in(self, cluster: str) -> AsyncGenerator[list[Piece], None]:
-        """Those that the catalog places there, a page at a time."""
+        """Yield the pieces that the catalog places in `cluster`, in pages that may be empty.
+
+        It reads every segment that was written to that cluster, or to one that it split from.
+        """
         for written in self._index.clusters():
             first, concerned = 0, cluster in self._heirs_of([written])
             while concerned and (page := self._index.written_to(written, first, _PAGE_SEGMENTS)):
@@ -59,7 +76,7 @@ class Hosts:
                 await trio.lowlevel.checkpoint()
 
     async def segments_in(self, clusters: set[str]) -> list[int]:
-        """Those that have any part in one of these."""
+        """Return the segments that have any part in these clusters, at the cost of `pieces_in`."""
         found = set[int]()
         for cluster in sorted(clusters):
             async with aclosing(self.pieces_in(cluster)) as pages:
@@ -68,7 +85,12 @@ class Hosts:
         return sorted(found)
 
     def note_deaths(self, spans: Sequence[Span], *, unfinished: bool) -> None:
-        """Before the catalog forgets them. Any neighbor may have part of the `unfinished`."""
+        """Queue word of these deaths for every other cluster that may hold part of them.
+
+        Call it before the catalog buries them, and so forgets where they were. For a cluster that
+        is gone, those linked to it are told. With `unfinished`, all of this peer's neighbors are
+        too, since any may have part of a failed write.
+        """
         directory = self._directory
         concerned = self._heirs_of(set().union(*map(self._index.clusters_of, spans)))
         for cluster in list(concerned):
@@ -82,13 +104,20 @@ class Hosts:
             self.worker.wake()
 
     def dead(self, first: int) -> tuple[tuple[Span, ...], bool]:
-        """A page of the dead segments, and whether there are more."""
+        """Return a page of the dead segments, and whether there may be more.
+
+        Raises a NotYetError while this cluster owes any fold.
+        """
         self._check_protected()
         spans = self._index.dead_spans(first, _PAGE_SPANS)
         return tuple(spans), len(spans) == _PAGE_SPANS
 
     async def exposure(self, settled: int) -> Exposure:
-        """The segments from `settled` on are still being written, and so may lack a fold."""
+        """Ask every other host which folds it owes, and return the tests that follow from that.
+
+        A host that does not answer counts as owing them all. Every host counts as owing the
+        segments from `settled` on, which may have been written after it answered.
+        """
         me, is_final = self._directory.me, self._directory.departures.is_final
         others = sorted(c for c in self.clusters() - {me} if not is_final(c))
         answers = dict(zip(others, await tasks.gather(self._ask_owed, others), strict=True))
@@ -114,6 +143,7 @@ class Hosts:
         return Exposure(is_owed, is_frail)
 
     def _heirs_of(self, clusters: Iterable[str]) -> set[str]:
+        """Return these clusters, and every one that has come of them by a split."""
         return {half for cluster in clusters for half in self._directory.lineage.family(cluster)}
 
     async def _ask_owed(self, cluster: str) -> OwedSegments | None:
@@ -123,11 +153,17 @@ class Hosts:
             return None
 
     def _check_protected(self) -> None:
-        """If the notice were lost with this site, a dropped piece would look like a lost one."""
+        """Raise a NotYetError while a fold is owed, as it may be of a note that declares a death.
+
+        If the note were lost with this site, a piece that a host had dropped would look like a lost
+        one.
+        """
         if self._cluster.folding.is_behind:
             raise NotYetError(f"{self._directory.own.name} has folds to deliver first")
 
     async def _tell_all(self) -> None:
+        """Send each cluster the deaths queued for it. A failure is retried if it is alive."""
+
         async def tell(cluster: str) -> P2PStoreError | None:
             spans = self._untold.pop(cluster)
             try:

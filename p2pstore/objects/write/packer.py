@@ -40,12 +40,19 @@ _MAX_PATIENCE_SECONDS = 0.02
 
 
 class _UnprotectedCopyError(UnwritableError):
-    """A copy that is less protected than its original could only get in the original's way."""
+    """A neighbor did not fold a segment of copies, so the segment is given up.
+
+    A copy that is less protected than its original could only get in the original's way.
+    """
 
 
 @dataclass
 class Entry:
-    """One write. A record whose sequence number is 0 is given the next one."""
+    """One write for the packer: data, records, declarations and deaths that go in one segment.
+
+    A record whose sequence number is 0 is given the next one, and a copy keeps its own. An extent
+    in segment `HERE` counts from the start of `data`. An empty entry writes a filler, for its note.
+    """
 
     data: Buffer = b""
     records: Sequence[Record] = ()
@@ -54,10 +61,11 @@ class Entry:
     urgency: int = 0
     spread: bool = False
     conditional: bool = False
-    """It depends on what its keys held, so no later write of them may get a lower number."""
+    """Whether it depends on what its keys held. No later write of them may get a lower number."""
     on_stored: Callable[[Extent], None] = lambda _: None
-    """Called as the catalog learns of the segment, before anything else can run."""
+    """Called with where `data` lies as the segment is indexed, before any other task can run."""
     outcome: tuple[Unprotected, ...] | P2PStoreError = ()
+    """Once it is `done`: the neighbors that lack a fold, or why it failed."""
     done: trio.Event = field(default_factory=trio.Event)
 
     def __post_init__(self) -> None:
@@ -72,6 +80,15 @@ class _Company(NamedTuple):
 
 
 class Packer:
+    """Writes queued entries as segments, in order of arrival and a few segments at a time.
+
+    A segment costs a flush on every member and a fold at every neighbor, however small it is. So
+    only one part-filled segment is written at a time, and entries that arrive meanwhile share the
+    next. Nothing is written unless `run` is running.
+
+    `referenced`, `copying` and `writing` each read every entry that is queued or under way.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -83,10 +100,11 @@ class Packer:
         hosts: Hosts,
     ) -> None:
         self.closed = False
+        """Whether new entries are refused."""
         self._spreader = spreader
         self._hosts = hosts
         self.written: Signal[[]] = Signal()
-        """A segment with records or deaths has been written, or has failed."""
+        """Emitted when a segment with records or deaths has been written, or has failed."""
         self._runtime = runtime
         self._cluster = cluster
         self._catalog = catalog
@@ -100,27 +118,27 @@ class Packer:
 
     @property
     def chunk_bytes(self) -> int:
-        """The data that exactly fills one piece."""
+        """The amount of data that exactly fills one piece, with no table."""
         return self.room(0)
 
     def room(self, table_bytes: int) -> int:
-        """The data that fits in one piece beside such a table."""
+        """Return how much data fits in one piece beside a table of this size."""
         return self.new_draft().room(table_bytes)
 
     def new_draft(self) -> Draft:
         return Draft(self._cluster.writer.piece_bytes)
 
     def referenced(self) -> set[int]:
-        """The segments that hold data of puts which are not in the catalog yet."""
+        """Return the segments that hold data of puts which are not in the catalog yet."""
         puts = (record for record in self._pending() if isinstance(record, Put))
         return {extent[0] for put in puts for extent in put.extents}
 
     def copying(self) -> set[int]:
-        """The sequence numbers of the records whose copies are not in the catalog yet."""
+        """Return the sequence numbers of the records whose copies are not in the catalog yet."""
         return {record.sequence for record in self._pending() if record.sequence}
 
     def writing(self, bucket: str, key: str | None = None) -> Entry | None:
-        """An unfinished write of this key, or of any in the bucket."""
+        """Return an entry that has yet to finish and writes this key, or any key of the bucket."""
         for entry in self._entries():
             if any(r.bucket == bucket and key in (None, r.key) for r in entry.records):
                 return entry
@@ -139,7 +157,12 @@ class Packer:
         return [record for entry in self._entries() for record in entry.records]
 
     async def write(self, entry: Entry) -> tuple[Unprotected, ...]:
-        """Returns when the entry is durable. If cancelled, it may still be written."""
+        """Queue an entry, and return the neighbors that lack its fold once it is durable here.
+
+        It is queued before the first await, so what the caller has just checked still holds. Raises
+        a MovedError if the packer is closed, or whatever stopped the write. If the caller is
+        cancelled, the entry may still be written.
+        """
         assert not entry.done.is_set(), "an entry is written once"
         if self.closed:
             entry.done.set()
@@ -152,6 +175,7 @@ class Packer:
         return entry.outcome
 
     async def run(self) -> None:
+        """Cut the queue into batches and start a task to write each, until cancelled."""
         async with trio.open_nursery() as nursery:
             while True:
                 await self._posted.wait(math.inf)
@@ -167,16 +191,23 @@ class Packer:
                     nursery.start_soon(self._write_batch, batch, full)
 
     async def _wait_for_company(self) -> None:
-        """Writers whose segment has just been stored will probably be back at once.
+        """Wait briefly for the writers of the last crowded segment to queue their next entries.
 
-        Without a wait for them, those that are queued would always go in a segment of their own.
+        They will probably be back at once. Without a wait for them, those that are queued would
+        always go in a segment of their own.
         """
         with trio.move_on_at(self._company.deadline):
             while 0 < len(self._queue) < self._company.entries and not self._measure()[1]:
                 await self._posted.wait(math.inf)
 
     def _measure(self) -> tuple[int, bool]:
-        """How many queued entries go into the next segment, and whether they fill it."""
+        """Return how many queued entries go into the next segment, and whether that is full.
+
+        The batch ends at the first entry that does not fit, or has another urgency or placement,
+        and counts as full. A first entry that is too large goes alone, in a segment of several
+        pieces. The batch also ends, without being full, before a key whose conditional write is
+        under way.
+        """
         draft = self.new_draft()
         under_way = (entry for batch in self._batches.values() for entry in batch)
         claimed = {(r.bucket, r.key) for e in under_way if e.conditional for r in e.records}
@@ -191,6 +222,19 @@ class Packer:
         return len(self._queue), draft.room() == 0
 
     async def _write_batch(self, batch: list[Entry], full: bool) -> None:
+        """Write a batch as one segment, and give every entry the outcome.
+
+        The first row that fits decides.
+
+        | The write | Next | The entries get |
+        |---|---|---|
+        | Is folded everywhere | Nothing | Success |
+        | Misses a fold, and is of copies | A filler declares it dead | An UnwritableError |
+        | Misses a fold, and has no record | Nothing | The neighbors that missed it |
+        | Misses a fold, and has records | A filler settles it | Those, or the filler's error |
+        | Is not taken by a host | It is written again, unspread | The outcome of that |
+        | Fails otherwise | The next note declares it dead | The error |
+        """
         outcome: tuple[Unprotected, ...] | P2PStoreError
         began = trio.current_time()
         try:
@@ -230,6 +274,11 @@ class Packer:
     async def _write_segment(
         self, batch: list[Entry], *, stay_home: bool = False
     ) -> tuple[int, tuple[Unprotected, ...]]:
+        """Seal, store and index one segment. Return its number, and who lacks a fold of it.
+
+        An empty batch gives a filler. If it fails or is cancelled, the number is given up. Segments
+        that its note declares dead are retired only once that note is stored.
+        """
         assert len({(e.urgency, e.spread) for e in batch}) <= 1, "a batch is of one kind"
         dead = [span for entry in batch for span in entry.dead]
         number, begun = self._numbering.begin()
@@ -271,12 +320,14 @@ class Packer:
         return number, by_neighbor(s.unprotected for s in stored)
 
     def _outline(self, number: int, salt: bytes, table: Table, table_bytes: int) -> bytes:
+        """Return the sealed outline of a table, or no bytes if it gets none."""
         outline = outline_of(number, table, table_bytes) if table_bytes else None
         return self._cipher.seal_outline(number, salt, codec.encode(outline)) if outline else b""
 
     async def _store(
         self, label: Label, note: Note, sealed: memoryview, stay_home: bool
     ) -> list[Stored]:
+        """Store a sealed segment: spread if it should be and fits one piece, and otherwise here."""
         size = self._cluster.writer.piece_bytes
         count = -(-len(sealed) // size)
         if note.spread and count == 1 and not stay_home:

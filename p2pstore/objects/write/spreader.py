@@ -30,7 +30,11 @@ class HostError(UnwritableError):
 
 
 def shares(size: int, head: int, ks: Sequence[int]) -> list[int]:
-    """The sizes of equally wide pieces for clusters with these k. The first has at least `head`."""
+    """Return the sizes in which to cut `size` bytes, for equally wide pieces with these k.
+
+    The first piece takes the remainder, and at least `head` bytes. Clusters are dropped from the
+    end while the blocks would be too narrow, so there may be fewer sizes than `ks`.
+    """
     ks = list(ks)
     while len(ks) > 1 and size < _MIN_WIDTH_BYTES * sum(ks):
         ks.pop()
@@ -42,13 +46,19 @@ def shares(size: int, head: int, ks: Sequence[int]) -> list[int]:
 
 
 class Spreader:
+    """Stores segments across this cluster and its neighbors. It serves every kept namespace."""
+
     def __init__(self, mesh: Mesh, cluster: Cluster) -> None:
         self._mesh = mesh
         self._cluster = cluster
         self._avoided: dict[str, float] = {}
 
     async def store(self, label: Label, note: Note, sealed: memoryview) -> list[Stored]:
-        """`sealed` fits one piece of this cluster."""
+        """Cut and store a segment that fits one piece here, and return its pieces in order.
+
+        Raises a HostError if a neighbor does not take its piece, and avoids that neighbor for a
+        while. The pieces that others took stay until the segment's number is declared dead.
+        """
         assert len(sealed) <= self._cluster.writer.piece_bytes
         with self._cluster.writer.reserve_row() as row:
             hosts = self._hosts(row)
@@ -77,7 +87,10 @@ class Spreader:
             return [await self._cluster.writer.store(label, sealed[: sizes[0]], row=row), *abroad]
 
     def _hosts(self, row: int) -> dict[str, int]:
-        """The neighbors to use, with their k. One with a piece in this row is already ahead."""
+        """Return the neighbors that are fit to take a piece in this row now, each with its k.
+
+        One that has a piece in this row is already ahead, and is left out.
+        """
         directory, taken = self._mesh.directory, self._cluster.inventory.clusters_in(row)
         now = trio.current_time()
         hosts: dict[str, int] = {}

@@ -43,6 +43,12 @@ from p2pstore.wire.messages.objects import (
 
 
 class ObjectWriter:
+    """Answers the requests that change one namespace.
+
+    Each returns once its write is durable in this cluster, and names the neighbors that have yet to
+    fold it. Each raises an UnwritableError if too few members are there.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -63,15 +69,23 @@ class ObjectWriter:
         self._buckets = Buckets(catalog.buckets, indexer, packer, runtime.wall_clock_ns)
 
     async def begin_upload(self, request: BeginUpload) -> Upload:
+        """Return a lease to `append` under, and the size of chunk that fills a piece."""
         await self._prepare()
         lease = self._leases.grant(spread=self._buckets.is_spread(request.bucket))
         return Upload(lease, self._packer.chunk_bytes)
 
     async def append(self, request: Append, data: Buffer) -> Written:
+        """Store part of an upload. Only its lease keeps the data, until a `put` gives it a key."""
         await self._prepare()
         return Written(await self._append(request.lease, request.offset, data))
 
     async def put(self, request: PutObject, tail: Buffer) -> Placed:
+        """Give a key to the data appended under the request's lease, followed by `tail`.
+
+        The record is written last, so the object appears whole or not at all. Raises an
+        InvalidError if the bytes do not add up to the size, and as `_check` does for a condition.
+        Once the write is attempted, the lease is released whether or not it succeeds.
+        """
         bucket, key = names.check_place(request.bucket, request.key), request.key
         if len(tail) > request.size:
             raise InvalidError("the object's size is less than the bytes that were sent")
@@ -109,6 +123,11 @@ class ObjectWriter:
             self._leases.release(lease)
 
     async def compose(self, request: ComposeObject) -> Placed:
+        """Give a key to the data of existing objects end to end, and move none of it.
+
+        With a `marker`, the sources are an upload's parts, and the marker is deleted in the same
+        segment. Raises a ChangedError if the marker is gone, or a source is no longer current.
+        """
         bucket, key = names.check_bucket(request.bucket), names.check_key(request.key)
         marker, uploads = request.marker, bucket + names.UPLOADS
         await self._prepare()
@@ -129,6 +148,10 @@ class ObjectWriter:
         return Placed(await self._packer.write(entry), now)
 
     async def delete(self, request: DeleteObjects) -> Deleted:
+        """Delete keys in one segment, and report those that surely did not exist.
+
+        With a condition, nothing is deleted unless every key meets it.
+        """
         bucket, keys = names.check_place(request.bucket, *request.keys), dict.fromkeys(request.keys)
         await self._prepare()
         absent: dict[str, None] = {}
@@ -163,7 +186,10 @@ class ObjectWriter:
         await self._catch_up.refresh()
 
     async def _settle(self, bucket: str, keys: Sequence[str]) -> None:
-        """From its return to the next await, the catalog has the last word on these keys."""
+        """Wait until the catalog has the last word on these keys, or raise an IncompleteError.
+
+        That holds only until the caller's next await, when another write of them may be queued.
+        """
         for key in keys:
             if doubt := await self._indexer.read_for(bucket, key):
                 raise IncompleteError(f"cannot tell what {bucket}/{key} holds now: {doubt}")
@@ -171,6 +197,10 @@ class ObjectWriter:
             await entry.done.wait()
 
     def _check(self, bucket: str, key: str, condition: Condition | None) -> None:
+        """Raise unless the key meets the condition. The key must just have been settled.
+
+        The error is a NotFoundError if the object is missing, and otherwise a ConditionError.
+        """
         if condition is None:
             return
         assert not self._packer.writing(bucket, key), "no await comes between _settle and this"
@@ -181,7 +211,10 @@ class ObjectWriter:
             raise ConditionError(f"{bucket}/{key} has the ETag {info.etag}")
 
     def _data_of(self, bucket: str, sources: Sequence[tuple[str, int]]) -> tuple[Extent, ...]:
-        """Only current versions will do: the segments of others may be dying already."""
+        """Return the extents of these versions end to end, or raise if they cannot be reused.
+
+        Only current versions will do: the segments of others may be dying already.
+        """
         extents: list[Extent] = []
         for key, sequence in sources:
             info = self._catalog.find(bucket, key)
@@ -194,11 +227,13 @@ class ObjectWriter:
         return self._alive(extents)
 
     def _alive(self, extents: Sequence[Extent]) -> tuple[Extent, ...]:
+        """Return the extents, or raise a ChangedError if any is in a dead segment."""
         if any(map(self._catalog.segments.dead_span, {extent[0] for extent in extents})):
             raise ChangedError("the upload's data was moved or given up meanwhile: try it again")
         return tuple(extents)
 
     async def _append(self, lease: bytes, offset: int, data: Buffer) -> tuple[Unprotected, ...]:
+        """Write `data` in chunks of a piece, and list each under the lease as it is stored."""
         held = self._leases.renew(lease)
         extents, chunk = held.extents, self._packer.chunk_bytes
         starts = range(0, len(data), chunk)
@@ -213,7 +248,10 @@ class ObjectWriter:
         return by_neighbor(await tasks.gather(write, starts, 4))
 
     def _uploaded(self, lease: bytes, size: int) -> tuple[Extent, ...]:
-        """The extents under `lease`, which must be exactly the object's first `size` bytes."""
+        """Return the extents under `lease` in order.
+
+        Raises an InvalidError unless they are exactly the object's first `size` bytes.
+        """
         extents = self._leases.renew(lease).extents if lease else {}
         ordered, end = [], 0
         while end in extents:

@@ -1,1 +1,1 @@
-"""What the simulator holds the peers against."""
+"""The simulator's checks: a model of every key, the invariants on disk, and what is decodable."""

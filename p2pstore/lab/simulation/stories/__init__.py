@@ -1,1 +1,1 @@
-"""What happens in a seed, and the audit of what the peers then say."""
+"""The stories that a seed can play, such as faults or churn, and the audit of what peers say."""
