@@ -145,9 +145,7 @@ async def open_member(
         if isinstance(await service.look(), InUse):
             raise in_use(root)
         async with tasks.background() as nursery:
-            nursery.start_soon(
-                server.serve, listener, routes.dispatch, Traffic(), lambda _: None, service.admits
-            )
+            nursery.start_soon(server.serve, listener, routes.dispatch, Traffic(), service.admits)
             log.info("member %d is serving at tcp://%s", service.identity.member, listener.address)
             with suppress(OSError):  # The disk may be full.
                 (root / _LOCK).write_text(f"{os.getpid()} {listener.address}")

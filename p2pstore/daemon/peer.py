@@ -202,7 +202,7 @@ async def open_peer(
         async with tasks.background() as nursery:
             dispatch = peer.switchboard.from_peer
             nursery.start_soon(
-                server.serve, listener, dispatch, peer.traffic, peer.on_connect, is_peer
+                server.serve, listener, dispatch, peer.traffic, is_peer, peer.on_connect
             )
             await nursery.start(peer.run, joining)
             yield peer

@@ -46,7 +46,11 @@ async def open_daemon(
             with closing(control.listen(path)) as listener:
                 async with tasks.background() as nursery:
                     nursery.start_soon(
-                        server.serve, listener, peer.switchboard.from_owner, Traffic()
+                        server.serve,
+                        listener,
+                        peer.switchboard.from_owner,
+                        Traffic(),
+                        server.anyone,
                     )
                     own = peer.mesh.directory.own
                     log.info("%s is serving at %s", own.name, own.address)

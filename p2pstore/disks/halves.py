@@ -11,7 +11,7 @@ from pathlib import Path
 
 from p2pstore.disks import marker
 from p2pstore.disks.marker import Marker
-from p2pstore.disks.shard import Shard
+from p2pstore.disks.shard import FILE_NAME, FOLDER_NAME, Shard
 from p2pstore.errors import CorruptError, RefusedError
 from p2pstore.model.lineage import Division
 from p2pstore.runtime.seam import Disk
@@ -60,11 +60,11 @@ def discard(disk: Disk, root: Path) -> None:
 
 
 def _folders(disk: Disk, root: Path) -> Iterator[tuple[Path, set[str]]]:
-    """Yield each folder of rows, with the names that it had when it was listed."""
+    """Yield each folder of rows, with the shard files that it had when it was listed."""
     rows = root / marker.ROWS_FOLDER
     with suppress(FileNotFoundError):
-        for name in filter(str.isdigit, disk.names(rows)):
-            yield rows / name, set(disk.names(rows / name))
+        for name in filter(FOLDER_NAME.fullmatch, disk.names(rows)):
+            yield rows / name, set(filter(FILE_NAME.fullmatch, disk.names(rows / name)))
 
 
 def _belongs(disk: Disk, path: Path, identity: Marker) -> bool:

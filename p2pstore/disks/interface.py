@@ -30,14 +30,11 @@ class MemberError(P2PStoreError):
     code = "member"
 
 
-class InUse(str):
-    """The answer of `Place.identify` when another process has locked the place.
+class InUse:
+    """The answer of `Place.identify` when another process has locked the place."""
 
-    It is a type of its own so that callers need not read the text.
-    """
-
-
-IN_USE = InUse("in use by another daemon or member process")
+    def __str__(self) -> str:
+        return "in use by another daemon or member process"
 
 
 class FullError(MemberError):
@@ -134,7 +131,7 @@ class Place(Protocol):
     def trouble(self) -> str:
         """A message that names a file which may not be used for want of permission, or ""."""
 
-    async def identify(self) -> Marker | str:
+    async def identify(self) -> Marker | InUse | str:
         """Return the marker that is there, or a phrase that says why there is none."""
 
     def member(self, identity: Marker) -> Member:

@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from functools import lru_cache
 from pathlib import Path
 
+from p2pstore.disks import shard
 from p2pstore.disks.shard import Shard, ShardHeader
 from p2pstore.errors import CorruptError, P2PStoreError, RefusedError
 from p2pstore.model import codec, envelope
@@ -113,8 +114,9 @@ def check_unused(disk: Disk, root: Path, marker: Marker) -> None:
     with suppress(FileNotFoundError, CorruptError):
         _parse(read_file(disk, root / FILE_NAME))  # A later format is an error, not damage.
     with suppress(FileNotFoundError):
-        for folder in filter(str.isdigit, disk.names(root / ROWS_FOLDER)):
-            for name in disk.names(root / ROWS_FOLDER / folder)[:16]:
+        for folder in filter(shard.FOLDER_NAME.fullmatch, disk.names(root / ROWS_FOLDER)):
+            names = filter(shard.FILE_NAME.fullmatch, disk.names(root / ROWS_FOLDER / folder))
+            for name in [*names][:16]:
                 with (
                     closing(disk.open(root / ROWS_FOLDER / folder / name)) as file,
                     suppress(CorruptError),

@@ -140,7 +140,7 @@ class Roster:
                 if located[index] is not self._found.get(index):
                     self._arrive(located[index])
                 continue
-            problem = at_place if isinstance(at_place, str) else "missing"
+            problem = "missing" if isinstance(at_place, _Found) else str(at_place)
             if self._problems.get(index) != problem:
                 log.warning("member %d (%s): %s", index, places[index].name, problem)
             self._problems[index] = problem
@@ -201,7 +201,7 @@ class Roster:
             self.arrivals += 1
             self.arrived.emit()
 
-    async def _identify(self, place: Place) -> _Found | str | ExhaustedError:
+    async def _identify(self, place: Place) -> _Found | InUse | str | ExhaustedError:
         """Return the member at `place`, or why there is none.
 
         | The place has                                   | It is                                |
@@ -223,7 +223,7 @@ class Roster:
             return error
         except P2PStoreError as error:
             return str(error)
-        if isinstance(found, str):
+        if not isinstance(found, Marker):
             return found
         if found.member >= len(self.places) or not found.is_same(self.marker(found.member)):
             return "another cluster's disk is in its place"

@@ -4,6 +4,7 @@ The checksums are seeded from the header's own, which ties every part of the bod
 member, row and generation, and to its place in the file.
 """
 
+import re
 from dataclasses import dataclass
 
 import xxhash
@@ -13,6 +14,10 @@ from p2pstore.model import envelope
 from p2pstore.model.codec import Count, Id, Value
 from p2pstore.model.manifest import Manifest
 from p2pstore.runtime.seam import Buffer, File
+
+FOLDER_NAME = re.compile(r"0|[1-9][0-9]{0,14}")
+FILE_NAME = re.compile(r"(0|[1-9][0-9]{0,17})(\.new|\.part|\.half)?")
+"""A row's number and a suffix. Any other name under `rows/` is the user's, and is left alone."""
 
 MAGIC = b"P2SH"
 CHECKED_BYTES = 16 * 1024

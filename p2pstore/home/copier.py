@@ -35,6 +35,7 @@ _CHECK_SECONDS = 2.0
 _WAIT_SECONDS = 2.0
 _GOSSIP_BYTES_PER_SECOND = 16 * 1024
 """For each member. A large directory changes all the time, mostly in ways that matter little."""
+_NO_TAKER = "its members are of another release, so upgrade the peer and its member processes"
 
 
 @dataclass
@@ -131,8 +132,12 @@ class Copier:
         self._renew()
         holders = [h for h in self._holders.values() if h.examined and h.takes_copies]
         problems = await tasks.gather(self._give, [h for h in holders if h.serial != self._serial])
-        held = any(holder.serial == self._serial for holder in holders)
-        self.problem = "" if held else next(filter(None, problems), "")
+        if self._holders and not any(holder.takes_copies for holder in self._holders.values()):
+            self.problem = _NO_TAKER
+        elif any(holder.takes_copies and holder.serial == self._serial for holder in holders):
+            self.problem = ""
+        else:
+            self.problem = next(filter(None, problems), "")
 
     def _renew(self) -> None:
         """Seal a new copy if the home has changed. Gossip alone has to wait until it is due."""

@@ -30,6 +30,8 @@ class Division(Value):
     indicators: Indicators
 
     def __post_init__(self) -> None:
+        if self.cluster == self.sibling:
+            raise ValueError("the halves of a split have one id")
         try:
             self.half(self.cluster)
         except InvalidError as error:

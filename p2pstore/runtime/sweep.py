@@ -16,7 +16,8 @@ class Sweep(Generic[T]):
 
     `page(n)` returns the next few items from number n on. A pass halts at an error of a kind in
     `halt_on`, or when `patience` items have failed in a row. The next pass begins after that item,
-    and then starts again from 0.
+    and then starts again from 0. Work that has begun is never cancelled, or a slow item beside a
+    stuck one might never be done.
     """
 
     def __init__(
@@ -38,7 +39,9 @@ class Sweep(Generic[T]):
         self._patience = patience
         self._halt_on = halt_on
         self._positions: list[int] = []
-        self._resume = self._failed_in_a_row = 0
+        self._failed_in_a_row = 0
+        self._resume = 0
+        """Where the next pass begins. It is above 0 once this one has halted."""
 
     async def run(self) -> None:
         """Make a whole pass, and raise its `failure`."""
@@ -64,18 +67,17 @@ class Sweep(Generic[T]):
 
     async def attempt(self, items: Sequence[T]) -> None:
         """Work on one page. Errors go to `failure`."""
-        try:
-            await tasks.gather(self._attempt, items, self._at_once)
-        except P2PStoreError as error:
-            self.failure, self._positions = error, []
+        await tasks.gather(self._attempt, items, self._at_once)
 
     async def _attempt(self, item: T) -> None:
+        if 0 < self._resume <= self._number(item):
+            return
         try:
             await self._work(item)
             self._failed_in_a_row = 0
         except P2PStoreError as error:
             self.failure = self.failure or error
             self._failed_in_a_row += 1
-            if isinstance(error, self._halt_on) or self._failed_in_a_row >= self._patience:
-                self._resume = self._number(item) + 1
-                raise
+            halts = isinstance(error, self._halt_on) or self._failed_in_a_row >= self._patience
+            if halts and not self._resume:
+                self.failure, self._positions, self._resume = error, [], self._number(item) + 1

@@ -58,8 +58,8 @@ def disk():
 async def start(disk, tmp_path):
     """Each call gives the member as a new process has it."""
     runtime = replace(system_runtime(), disk=disk)
-    await FolderPlace(runtime, tmp_path).mark(IDENTITY, adopt=True)
-    return lambda: FolderPlace(runtime, tmp_path).member(IDENTITY)
+    await FolderPlace(runtime, tmp_path, IDENTITY.is_same).mark(IDENTITY, adopt=True)
+    return lambda: FolderPlace(runtime, tmp_path, IDENTITY.is_same).member(IDENTITY)
 
 
 @pytest.mark.parametrize("failing", [{"write_at"}, {"sync_folder"}, {"write_at", "undo"}])

@@ -26,7 +26,7 @@ class PausingDisk(SystemDisk):
 
 async def test_a_scan_spares_the_file_of_a_mend_under_way(tmp_path):
     disk, identity = PausingDisk(), Marker(CLUSTER, 2)
-    place = FolderPlace(replace(system_runtime(), disk=disk), tmp_path)
+    place = FolderPlace(replace(system_runtime(), disk=disk), tmp_path, lambda _: True)
     await place.mark(identity, adopt=True)
     member = place.member(identity)
 

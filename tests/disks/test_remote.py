@@ -1,6 +1,7 @@
 """Members that are served over the wire, beside members that are directories."""
 
 import shutil
+from contextlib import closing
 
 import pytest
 from cryptography import x509
@@ -9,6 +10,7 @@ from p2pstore import ChangedError, NotFoundError, RefusedError, UnreachableError
 from p2pstore.daemon import enrol
 from p2pstore.daemon.member_process import open_member
 from p2pstore.disks.remote import messages
+from p2pstore.runtime.host.system import SystemDisk
 from p2pstore.wire.transport.links import Contact, Links
 from p2pstore.wire.transport.tls import TlsNetwork
 from tests.support import content
@@ -50,6 +52,14 @@ async def test_a_wiped_remote_member_waits_for_replace(grid, served, tmp_path):
     assert not (tmp_path / "remote").exists()
     assert (await grid["p1"].replace_member()).outstanding == ()
     assert len(list((tmp_path / "remote").glob("rows/0/*"))) == 2
+
+
+async def test_status_says_that_a_remote_members_disk_is_locked(grid, served, tmp_path):
+    (tmp_path / "remote").rename(tmp_path / "aside")
+    await grid["p1"].status()
+    with closing(SystemDisk().lock(tmp_path / "aside")):
+        (tmp_path / "aside").rename(tmp_path / "remote")
+        assert (await grid["p1"].status()).members[0].state.startswith("in use by another")
 
 
 async def test_a_members_credentials_open_nothing_else(grid, served, tmp_path, nursery):

@@ -11,8 +11,10 @@ from p2pstore import InvalidError, RefusedError
 from p2pstore.cluster.rows import coding
 from p2pstore.cluster.splitting import halving
 from p2pstore.code.parameters import Parameters
+from p2pstore.membership.split import decision
 from p2pstore.model.lineage import Division, Lineage
 from p2pstore.model.manifest import Fold, Label, Manifest, Piece
+from p2pstore.runtime.host.system import SystemDisk
 from tests.support import content
 from tests.support.grid import until
 
@@ -84,6 +86,45 @@ async def test_a_split_rewrites_only_its_own_parity_and_either_half_can_then_be_
         await grid.stop(lost)
         assert await grid.read(next(iter(grid.peers)), stored) == stored
         await grid.start(lost)
+
+
+def test_a_split_into_one_id_is_no_division():
+    with pytest.raises(ValueError, match="one id"):
+        Division(A, A, (4, 4, 2), (2, 2, 1), b"")
+
+
+async def test_neither_a_split_nor_a_leave_removes_a_users_files_from_a_member(grid):
+    await grid.up("complete:3", k=4, r=4, delta=2)
+    await grid.fill([5000])
+    folder = grid.member("p1", 4) / "rows/0"
+    (folder / "lost+found").mkdir()
+    theirs = ["0.bak", "007", "2024.jpg", "notes", "notes.half"]
+    for name in theirs:
+        (folder / name).write_text(name)
+    await grid.split("p1", "half")
+    await grid.sync()
+    await grid.leave("p1", "p2")
+    left = (grid.member("p1", 2) / "rows/0").iterdir()  # The member has a new number.
+    assert sorted(path.name for path in left) == sorted([*theirs, "lost+found"])
+
+
+async def test_a_split_whose_outcome_is_written_but_not_flushed_is_not_said_to_have_failed(grid):
+    await grid.up("complete:3", k=4, r=4, delta=2)
+    stored, home, failures = await grid.fill([5000]), grid.home("p1"), []
+
+    def fail_once(operation, path):
+        if (operation, path) == ("sync", home) and not failures:
+            record = decision.load(SystemDisk(), home)
+            if record and record.outcome:
+                failures.append(path)
+                raise OSError(errno.EIO, "EIO")
+
+    grid.disks["p1"].fault = fail_once
+    await grid.split("p1", "half")
+    assert failures
+    await grid.sync()
+    assert await grid.read("half", stored) == stored
+    grid.check_parity()
 
 
 async def test_old_objects_can_be_deleted_and_halves_split_again_or_be_restored(grid):

@@ -4,9 +4,10 @@ from contextlib import asynccontextmanager
 
 import pytest
 import trio
+import trio.testing
 from blake3 import blake3
 
-from p2pstore import IncompleteError, NotFoundError, UnrecoverableError
+from p2pstore import ChangedError, IncompleteError, NotFoundError, UnrecoverableError
 from p2pstore.client import transfer
 from p2pstore.client.asynchronous import open_session
 from p2pstore.client.transfers import sending
@@ -96,6 +97,41 @@ async def test_a_conditional_write_never_wins_over_a_later_write_that_it_did_not
         nursery.start_soon(put, session, b"plain")
         await until(lambda: kept.packer._queue or kept.namespace.catalog.find("bucket", "key"))
     assert await grid["p1"].get("bucket/key") == b"plain"
+
+
+async def test_an_upload_is_not_completed_after_an_abort_that_came_while_it_waited(grid, session):
+    upload, parts = await uploaded(session)
+    packer, writer = grid.kept("p1").packer, grid.kept("p1").writer
+    write, settle, turns, waiting = packer._write_segment, writer._settle, [], []
+
+    async def in_turn(batch, **options):
+        turns.append(turn := trio.Event())
+        packer._gathering = False
+        await turn.wait()
+        return await write(batch, **options)
+
+    async def noted(places):
+        waiting.extend(places)
+        await settle(places)
+
+    async def complete():
+        with pytest.raises(ChangedError, match="aborted meanwhile"):
+            await upload.complete(parts, Attributes())
+
+    packer._write_segment, writer._settle = in_turn, noted
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(put, session, b"earlier")
+        await until(lambda: turns)
+        nursery.start_soon(complete)
+        await until(lambda: ("bucket", "key") in waiting)
+        nursery.start_soon(upload.abort)
+        await until(lambda: len(turns) == 2)
+        packer._write_segment = write
+        turns[0].set()
+        await until(lambda: not packer.writing("bucket", "key"))
+        await trio.testing.wait_all_tasks_blocked()
+        turns[1].set()
+    assert await grid["p1"].get("bucket/key") == b"earlier"
 
 
 async def test_abandoned_uploads_and_parts_without_one_are_swept(grid, session, monkeypatch):

@@ -108,6 +108,24 @@ async def test_a_silent_peer_halts_a_sweep_unless_it_is_told_to_go_on(halt_on, e
     assert tried == list(range(expected))
 
 
+@pytest.mark.parametrize("stuck", [0, 1])
+@pytest.mark.parametrize("error", [UnreachableError, P2PStoreError])
+async def test_a_slow_item_is_finished_though_the_one_beside_it_halts_the_pass(
+    autojump_clock, stuck, error
+):
+    done = []
+
+    async def work(item):
+        await trio.sleep(1 if item == stuck else 10)
+        if item == stuck:
+            raise error("it is stuck")
+        done.append(item)
+
+    with pytest.raises(error):
+        await Sweep(lambda first: range(first, 9), int, work, at_once=2, patience=1).run()
+    assert done == [1 - stuck]
+
+
 def test_a_signal_calls_its_listeners_in_order_until_they_are_disconnected():
     signal, heard = Signal(), []
     signal.connect(heard.append, lambda peer: heard.append(peer.upper()))

@@ -56,7 +56,7 @@ async def line(tmp_path, nursery, mock_clock):
         closing(await control.dial(tmp_path)) as stream,
     ):
         async with trio.open_nursery() as tasks:
-            tasks.start_soon(server.serve, listener, routes.dispatch, Traffic())
+            tasks.start_soon(server.serve, listener, routes.dispatch, Traffic(), server.anyone)
             framer = Framer(stream, Traffic())
             await framer.greet()
             caller = Caller(framer, lambda: "the echo")

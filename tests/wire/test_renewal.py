@@ -87,7 +87,7 @@ async def line(tmp_path, nursery, dialled):
     routes.add(Move, move)
     with closing(await network.listen("127.0.0.1:0")) as listener:
         async with trio.open_nursery() as serving:
-            serving.start_soon(server.serve, listener, routes.dispatch, Traffic())
+            serving.start_soon(server.serve, listener, routes.dispatch, Traffic(), server.anyone)
             line.contact = Contact("it", listener.address)
             line.links = Links(network, serving, lambda _: line.contact)
             line.peer = await line.links.meet(listener.address)

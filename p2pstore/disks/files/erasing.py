@@ -4,7 +4,7 @@ import errno
 from contextlib import suppress
 from pathlib import Path
 
-from p2pstore.disks import floors, marker
+from p2pstore.disks import floors, marker, shard
 from p2pstore.runtime.seam import Disk
 
 _OWN_PREFIX = "p2pstore-"
@@ -17,7 +17,7 @@ def erase(disk: Disk, root: Path) -> None:
     whose names are not like p2pstore's stay where they are, and so do their folders.
     """
     rows = root / marker.ROWS_FOLDER
-    for name in filter(str.isdigit, _names(disk, rows)):
+    for name in filter(shard.FOLDER_NAME.fullmatch, _names(disk, rows)):
         _erase_folder(disk, rows / name)
     _remove_if_empty(disk, rows)
     _erase_folder(disk, root / floors.FOLDER)
@@ -30,9 +30,8 @@ def erase(disk: Disk, root: Path) -> None:
 
 
 def _erase_folder(disk: Disk, folder: Path) -> None:
-    for name in _names(disk, folder):
-        if name.partition(".")[0].isdigit():
-            disk.remove(folder / name)
+    for name in filter(shard.FILE_NAME.fullmatch, _names(disk, folder)):
+        disk.remove(folder / name)
     _remove_if_empty(disk, folder)
 
 

@@ -10,7 +10,6 @@
 
 import errno
 import logging
-import re
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -51,8 +50,6 @@ _TRIAL_BYTES = 1024 * 1024
 _RESERVE_FILES = 384
 _DENIED = Stamp(0, 0, 0)
 """The stamp of a file that may not be read. It matches no index, so its row is looked at."""
-_FOLDER_NAME = re.compile(r"0|[1-9][0-9]{0,14}")
-_SHARD_NAME = re.compile(r"(0|[1-9][0-9]{0,17})(\.new|\.part)?")
 
 
 def _scaled(reserve: int, space: Space) -> float:
@@ -220,7 +217,7 @@ class FolderMember:
     def folders(self) -> Job[list[int]]:
         def folders() -> list[int]:
             names = self._names(self._rows)
-            return [int(name) for name in names if _FOLDER_NAME.fullmatch(name)]
+            return [int(name) for name in names if shard.FOLDER_NAME.fullmatch(name)]
 
         return self._queue.job(folders, READ_SECONDS)
 
@@ -228,10 +225,10 @@ class FolderMember:
         def scan() -> dict[int, Stamps]:
             found: dict[int, Stamps] = {}
             for name in self._names(self._folder(folder)):
-                match = _SHARD_NAME.fullmatch(name)
+                match = shard.FILE_NAME.fullmatch(name)
                 if match and match[2] == _MENDING:
                     self._discard_partial(int(match[1]))
-                elif match:
+                elif match and match[2] != halves.SUFFIX:
                     path = f"{self._folder(folder)}/{name}"
                     try:
                         stamp = self._disk.stamp(path) if self._access.can_read(path) else _DENIED

@@ -8,7 +8,7 @@ from p2pstore.disks import halves, marker
 from p2pstore.disks.files.access import Access, denial
 from p2pstore.disks.files.member import FolderMember
 from p2pstore.disks.files.unflushed import Unflushed
-from p2pstore.disks.interface import IN_USE, Member
+from p2pstore.disks.interface import InUse, Member
 from p2pstore.disks.jobs import READ_SECONDS, WRITE_SECONDS, JobQueue
 from p2pstore.disks.marker import Marker
 from p2pstore.errors import RefusedError
@@ -24,9 +24,7 @@ class FolderPlace:
     marker there that `is_ours`.
     """
 
-    def __init__(
-        self, runtime: Runtime, root: Path, is_ours: Callable[[Marker], bool] = lambda _: True
-    ) -> None:
+    def __init__(self, runtime: Runtime, root: Path, is_ours: Callable[[Marker], bool]) -> None:
         self.name = str(root)
         self._runtime = runtime
         self._disk = runtime.disk
@@ -45,8 +43,8 @@ class FolderPlace:
     def trouble(self) -> str:
         return self._access.trouble
 
-    async def identify(self) -> Marker | str:
-        def identify() -> Marker | str:
+    async def identify(self) -> Marker | InUse | str:
+        def identify() -> Marker | InUse | str:
             found, path = marker.read(self._disk, self._root), self._root / marker.FILE_NAME
             if not (isinstance(found, Marker) and self._is_ours(found)):
                 self._lock.release()
@@ -54,7 +52,7 @@ class FolderPlace:
             try:
                 self._lock.take(self._disk.stamp(path))
             except BlockingIOError:
-                return IN_USE
+                return InUse()
             self._access.review()
             return found
 
@@ -79,8 +77,10 @@ class FolderPlace:
         def mark() -> None:
             found = marker.read(disk, root)
             if not (isinstance(found, Marker) and found.is_same(identity)):
-                if not adopt or isinstance(found, Marker):
+                if isinstance(found, Marker):
                     raise RefusedError(f"{root} is another member's disk")
+                if not adopt:
+                    raise RefusedError(f"{root} has no marker that can be read")
                 marker.check_unused(disk, root, identity)
             with self._writing():
                 marker.adopt(disk, root, identity)
@@ -131,4 +131,4 @@ def sole_writer(runtime: Runtime, root: Path) -> Iterator[None]:
 
 def in_use(root: Path | str) -> RefusedError:
     """Return the error for a folder that another process has locked."""
-    return RefusedError(f"{root} is {IN_USE}, and a disk has one writer: stop that one first")
+    return RefusedError(f"{root} is {InUse()}, and a disk has one writer: stop that one first")

@@ -5,7 +5,7 @@ from typing import Any
 
 import trio
 
-from p2pstore.disks.interface import MemberError, Place
+from p2pstore.disks.interface import InUse, MemberError, Place
 from p2pstore.disks.marker import Marker
 from p2pstore.disks.remote import messages
 from p2pstore.errors import ChangedError, ExhaustedError, InvalidError, RefusedError
@@ -55,7 +55,7 @@ class MemberService:
         self._incarnations[peer] = max(incarnation, self._incarnations.get(peer, 0))
         return incarnation == self._incarnations[peer]
 
-    async def look(self) -> Marker | str:
+    async def look(self) -> Marker | InUse | str:
         """Return the folder's marker, or why it is not this member's. `identity` follows splits."""
         found = await self._place.identify()
         if not isinstance(found, Marker):
@@ -78,7 +78,7 @@ class MemberService:
         found = await self.look()
         if isinstance(found, Marker):
             return messages.Attached(session, found, self._place.trouble)
-        return messages.Attached(session, problem=found)
+        return messages.Attached(session, problem=str(found))
 
     async def _read_copy(self, _request: messages.ReadCopy, _: Incoming) -> Loaded:
         return Loaded(Done(), await self._place.read_copy())

@@ -68,7 +68,12 @@ class Gossiper:
                 gossip = Gossip(self.directory, links)
                 gossip.add_routes(routes)
                 nursery.start_soon(
-                    server.serve, listener, routes.dispatch, self.traffic, links.forgive
+                    server.serve,
+                    listener,
+                    routes.dispatch,
+                    self.traffic,
+                    server.anyone,
+                    links.forgive,
                 )
                 await gossip.run()
 

@@ -30,7 +30,7 @@ from p2pstore.model import codec, envelope
 from p2pstore.model.codec import Value
 from p2pstore.model.lineage import Division
 from p2pstore.runtime import tasks
-from p2pstore.runtime.files import make_folders, read_file, remove_index
+from p2pstore.runtime.files import make_folders, read_file, remove_index, replace_file
 from p2pstore.runtime.seam import Disk, Network, Runtime
 
 log = logging.getLogger(__name__)
@@ -103,6 +103,8 @@ async def finish(runtime: Runtime, network: Network, home: Home) -> Home:
     if not (record and (outcome := record.outcome)):
         return home
     disk, division, (kept, given) = runtime.disk, record.division, outcome.halves
+    # After a crash or a failed flush, the record may be visible and not yet durable.
+    await runtime.offload(partial(replace_file, disk, home.path / SPLIT_FILE, record.pack()))
     earlier = kept.charter.terms.divisions[:-1]
     members = [Marker(division.cluster, i, divisions=earlier) for i in range(len(outcome.places))]
 

@@ -177,7 +177,7 @@ class Splitting:
                 if peer.mesh.agreements.cycles:
                     raise RefusedError("it is still in a cycle")
                 decided = SplitRecord(self._plan.division, self._outcome(peer, self._plan))
-                await self._record(peer).store(decided.pack())
+                await self._decide(peer, decided)
             self._plan, self.phase = None, Phase.FINISHING
         except P2PStoreError as error:
             self._fail(error)
@@ -193,6 +193,18 @@ class Splitting:
                 await peer.cluster.splitter(begun.division).clear()
                 decision.forget(disk, path)
         self.phase = None
+
+    async def _decide(self, peer: RunningPeer, decided: SplitRecord) -> None:
+        """Store the outcome. It raises only if the old record is still there.
+
+        If only the last flush fails, any start would find the outcome, so the split must go on.
+        `decision.finish` stores it again before it acts.
+        """
+        try:
+            await self._record(peer).store(decided.pack())
+        except P2PStoreError:
+            if decision.load(self._runtime.disk, peer.home.path) != decided:
+                raise
 
     def _record(self, peer: RunningPeer) -> Cell:
         return Cell(self._runtime, peer.home.path / SPLIT_FILE)

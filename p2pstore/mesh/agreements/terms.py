@@ -70,8 +70,8 @@ def assign_columns(
     own: PeerRecord,
     agreements: Collection[Agreement],
     other: PeerRecord,
-    berths: Berths | None = None,
-    find: Callable[[str], PeerRecord | None] = lambda _: None,
+    berths: Berths | None,
+    find: Callable[[str], PeerRecord | None],
 ) -> bytes | Declined:
     """Return the columns of `own`'s cross parity for the new neighbor `other`, or why it has none.
 

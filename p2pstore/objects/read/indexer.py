@@ -26,7 +26,7 @@ from functools import partial
 import trio
 
 from p2pstore.cluster.api import HiddenError, Inventory, UnfinishedError
-from p2pstore.errors import P2PStoreError, UnrecoverableError
+from p2pstore.errors import InvalidError, P2PStoreError, UnrecoverableError
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.model.spans import Span, without
 from p2pstore.objects.catalog.catalog import Catalog
@@ -309,6 +309,8 @@ class Indexer:
                             self._catalog.segments.sight(piece)
                 if not page.more:
                     break
+                if not page.pieces:
+                    raise InvalidError("an empty page says that more follow")
                 await trio.lowlevel.checkpoint()
                 after = page.pieces[-1].label.segment, page.pieces[-1].id
                 page = await self._inventory.list_pieces(cluster, ListPieces(owner, after))

@@ -126,7 +126,8 @@ class Hosts:
             owed = answers.get(cluster)
             if owed is None or number >= settled:
                 return True
-            return number in owed.segments or (owed.more and number > owed.segments[-1])
+            last = owed.segments[-1] if owed.segments else -1
+            return number in owed.segments or (owed.more and number > last)
 
         def is_owed(number: int) -> bool:
             hosts = {part.cluster for part in self.pieces_now(number)} - {me}

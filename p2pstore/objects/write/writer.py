@@ -112,7 +112,7 @@ class ObjectWriter:
                 missed.append(await self._append(lease, request.size - len(tail), tail[:ahead]))
                 last = entry(lease, tail := tail[ahead:])
             if request.condition:
-                await self._settle(bucket, [key])
+                await self._settle([(bucket, key)])
                 self._check(bucket, key, request.condition)
                 last = entry(lease, tail)  # The bucket or the upload may have changed meanwhile.
             if request.must_exist:
@@ -132,10 +132,8 @@ class ObjectWriter:
         marker, uploads = request.marker, bucket + names.UPLOADS
         await self._prepare()
         await self._buckets.require(bucket)
-        if marker:
-            await self._settle(bucket + names.PARTS, [part for part, _ in request.sources])
-            await self._settle(uploads, [marker])
-        await self._settle(bucket, [key])
+        upload = [*((bucket + names.PARTS, part) for part, _ in request.sources), (uploads, marker)]
+        await self._settle([*(upload if marker else ()), (bucket, key)])
         self._buckets.check(bucket)
         records: list[Record] = [Delete(0, uploads, marker)] if marker else []
         if marker and not self._catalog.find(uploads, marker):
@@ -156,7 +154,7 @@ class ObjectWriter:
         await self._prepare()
         absent: dict[str, None] = {}
         if request.condition:
-            await self._settle(bucket, list(keys))
+            await self._settle([(bucket, key) for key in keys])
         for key in keys:
             if request.condition:
                 self._check(bucket, key, request.condition)
@@ -185,15 +183,16 @@ class ObjectWriter:
         await self._pieces.check_writable()
         await self._catch_up.refresh()
 
-    async def _settle(self, bucket: str, keys: Sequence[str]) -> None:
-        """Wait until the catalog has the last word on these keys, or raise an IncompleteError.
+    async def _settle(self, places: Sequence[tuple[str, str]]) -> None:
+        """Wait until the catalog has the last word on all these buckets' keys at one moment.
 
-        That holds only until the caller's next await, when another write of them may be queued.
+        Raises an IncompleteError if one is in doubt. The moment lasts only until the caller's next
+        await, when another write of them may be queued.
         """
-        for key in keys:
+        for bucket, key in places:
             if doubt := await self._indexer.read_for(bucket, key):
                 raise IncompleteError(f"cannot tell what {bucket}/{key} holds now: {doubt}")
-        while entry := next(filter(None, (self._packer.writing(bucket, k) for k in keys)), None):
+        while entry := next(filter(None, (self._packer.writing(*at) for at in places)), None):
             await entry.done.wait()
 
     def _check(self, bucket: str, key: str, condition: Condition | None) -> None:

@@ -77,14 +77,22 @@ class Routes:
         return result if isinstance(result, Loaded) else Loaded(result, b"")
 
 
+def anyone(_sender: str) -> bool:
+    """The `admits` for a listener that only the right callers can reach, as a control socket is."""
+    return True
+
+
 async def serve(
     listener: Listener,
     dispatch: Dispatch,
     traffic: Traffic,
+    admits: Callable[[str], bool],
     on_connect: Callable[[str], None] = lambda _: None,
-    admits: Callable[[str], bool] = lambda _: True,
 ) -> None:
-    """Answer calls until cancelled. A fault on one connection closes that connection only."""
+    """Answer calls until cancelled. A fault on one connection closes that connection only.
+
+    `admits` is asked about each sender that the transport has authenticated.
+    """
     if isinstance(listener, SocketListener):
         seats = Seats(listener.quota.connections(), listener.quota.grace_seconds)
     else:

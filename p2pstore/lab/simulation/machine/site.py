@@ -353,7 +353,9 @@ class Site:
                     with closing(await network.listen(f"{self._host}:control")) as listener:
                         async with tasks.background() as nursery:
                             dispatch = peer.switchboard.from_owner
-                            nursery.start_soon(server.serve, listener, dispatch, Traffic())
+                            nursery.start_soon(
+                                server.serve, listener, dispatch, Traffic(), server.anyone
+                            )
                             ready.set()
                             await peer.retirement()
                             self.retired = True
