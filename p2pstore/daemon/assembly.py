@@ -189,7 +189,7 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
                 yield made
             finally:
                 await switchboard.disconnect()
-            if leaver.is_done and directory.departures.is_final(home.charter.id):
+            if leaver.is_empty and directory.departures.is_final(home.charter.id):
                 await copier.flush()
                 await places.erase()
 

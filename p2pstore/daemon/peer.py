@@ -83,7 +83,7 @@ class Peer:
         """
         await self._retired.wait()
         self._check_latest()
-        if not self.parts.leaver.is_done:
+        if not self.parts.leaver.is_empty:
             raise RetiredError(f"{self.mesh.directory.ousted}: this daemon has stopped for good")
         with trio.move_on_after(_FAREWELL_SECONDS):
             await self._followed.wait()
@@ -177,7 +177,7 @@ class Peer:
             return self._splitting.outstanding()
         if request.operation == "evict":
             return self.parts.evictor.outstanding(request.peer)
-        if self._retired.is_set() and self.parts.leaver.is_done:
+        if self._retired.is_set() and self.parts.leaver.is_empty:
             self._followed.set()
             return Outstanding(())
         return self.parts.leaver.outstanding()

@@ -15,7 +15,7 @@ from p2pstore.home.kit import MAX_FILE_BYTES, Kit
 from p2pstore.home.listening import DEFAULT_LISTEN
 from p2pstore.home.settings import Settings
 from p2pstore.membership.restore import from_kit, from_network
-from p2pstore.membership.restore.from_kit import NoCopyError, Rebuilt, Wishes
+from p2pstore.membership.restore.from_kit import NoCopyError, Rebuilt, RestoreOptions
 from p2pstore.mesh.gossip import directory
 from p2pstore.model import envelope
 from p2pstore.runtime.files import read_file
@@ -86,7 +86,7 @@ def load_kit(file: Path) -> Kit:
         raise InvalidError(f"{file}: {error}") from error
 
 
-async def restore(path: Path, kit: Kit, name: str, wishes: Wishes) -> Rebuilt:
+async def restore(path: Path, kit: Kit, name: str, wishes: RestoreOptions) -> Rebuilt:
     """Make the home of the peer `name` at `path`, from a kit.
 
     The members are `wishes.members`, or if there are none, the numbered folders in `path/disks`.
@@ -103,7 +103,7 @@ async def restore(path: Path, kit: Kit, name: str, wishes: Wishes) -> Rebuilt:
     given = wishes.members or sorted(map(str, (path / "disks").glob("[0-9]*")))
     members = [_as_setting(path, location) for location in member_locations(given, 0)]
     try:
-        located = Wishes(members, wishes.listen, wishes.advertise, wishes.meet)
+        located = RestoreOptions(members, wishes.listen, wishes.advertise, wishes.meet)
         return await from_kit.rebuild(system_runtime(), enrol.network_of, kit, name, path, located)
     except NoCopyError as error:
         settings = Settings(

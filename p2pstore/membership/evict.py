@@ -106,7 +106,7 @@ class Evictor:
             notes = tuple([await self._staleness(p) for p in pending if p not in self._departures])
             for peer in pending:
                 self._unsigned[peer] = Phase.ELECTING
-                await self._sign(peer, peers)
+                await self._elect_and_sign(peer, peers)
         finally:
             for peer in pending:
                 self._unsigned.pop(peer, None)
@@ -114,7 +114,7 @@ class Evictor:
         done = await self._give_up(heir) if request.give_up else Succession(heir)
         return codec.replace(done, notes=notes)
 
-    async def _sign(self, peer: str, lost: list[str]) -> None:
+    async def _elect_and_sign(self, peer: str, lost: list[str]) -> None:
         """Elect an heir for `peer`, store its final departure, and tell the peers concerned.
 
         The heir is this peer, unless `peer` had begun to leave and so has one. The `lost` peers are

@@ -103,7 +103,7 @@ class Leaver:
         return None
 
     @property
-    def is_done(self) -> bool:
+    def is_empty(self) -> bool:
         """Whether it is leaving and has no piece and no agreement left.
 
         The farewell may still be unsaid: for that, see whether the departure is final.

@@ -91,7 +91,7 @@ class CycleChanger:
 
         await tasks.gather(check, [p for p in cycle.peers if not directory.departures.is_final(p)])
 
-    async def give_up(self, cycle: Cycle) -> None:
+    async def drop(self, cycle: Cycle) -> None:
         """Withdraw a cycle by an operator's choice, unless one of its peers may need it.
 
         Every peer is told of the choice before any closes, so that none seeks other help in its
@@ -172,7 +172,7 @@ class CycleChanger:
         return list(filter(None, await tasks.gather(ask, cycle.peers)))
 
     async def _on_set_cycle(self, request: SetCycle, _: Incoming) -> Done:
-        await (self._add if request.wanted else self.give_up)(request.cycle)
+        await (self._add if request.wanted else self.drop)(request.cycle)
         return Done()
 
     async def _add(self, cycle: Cycle) -> None:

@@ -52,7 +52,7 @@ class Linker:
                 await mesh.agreements.want_no_more()
             return Done()
         if agreement and agreement.cycle:
-            await self._cycles.give_up(agreement.cycle)
+            await self._cycles.drop(agreement.cycle)
             return Done()
         if agreement:
             await mesh.links.probe(peer)
@@ -62,6 +62,6 @@ class Linker:
                 )
         for cycle in mesh.agreements.cycles:
             if agreement and peer in cycle.side(mesh.directory.me):
-                await self._cycles.give_up(cycle)
+                await self._cycles.drop(cycle)
         await self._reviewer.close(peer)
         return Done()

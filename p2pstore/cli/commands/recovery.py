@@ -79,7 +79,7 @@ def restore(
     from p2pstore.home.kit import MAX_FILE_BYTES, Kit
     from p2pstore.home.listening import DEFAULT_LISTEN
     from p2pstore.home.settings import Settings
-    from p2pstore.membership.restore.from_kit import Wishes
+    from p2pstore.membership.restore.from_kit import RestoreOptions
 
     if kit:
         name, *more = arguments  # As from `--member /mnt/*`.
@@ -91,7 +91,7 @@ def restore(
             if piped
             else recovery.load_kit(kit)
         )
-        wishes = Wishes((*(members or ()), *more), listen, advertise, meet or ())
+        wishes = RestoreOptions((*(members or ()), *more), listen, advertise, meet or ())
         rebuilt = run(lambda: recovery.restore(home(context), loaded, name, wishes))
         outlook = Outlook(None, tuple(rebuilt.warnings))
     elif len(arguments) != 2 or meet:

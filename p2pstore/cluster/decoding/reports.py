@@ -47,7 +47,7 @@ class Reports:
         """
         async with self._rows.open(request.row) as state:
             seen = self._shape.sees_every_fold(state.holdings.keys() - self._roster.filling)
-            sound = seen and not self._index.is_behind(state)
+            sound = seen and not self._index.may_hide_parity(state)
             lineage = self._directory.lineage
             clusters = (self._shape.id, *(piece.cluster for piece in state.manifest.pieces))
             divisions = tuple({d: None for c in clusters for d in lineage.ancestry(c)})

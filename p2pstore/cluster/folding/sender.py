@@ -295,7 +295,7 @@ class FoldSender:
             try:
                 await self.unfold(piece, None)
             except (UnrecoverableError, UnwritableError):
-                if self.agreement.closing or not self._policy.may_stay(piece):
+                if self.agreement.closing or not self._policy.may_postpone(piece):
                     raise
                 self.postponed = True
         else:

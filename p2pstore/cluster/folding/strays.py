@@ -31,7 +31,7 @@ class StrayPolicy:
     def is_dead(self, piece: Piece) -> bool:
         return self._burials.is_dead(piece.label)
 
-    def may_stay(self, piece: Piece) -> bool:
+    def may_postpone(self, piece: Piece) -> bool:
         """Return whether a dead stray that cannot be unfolded may wait, as its row is spoiled."""
         return self._spoiled.has_lost_piece(piece.row)
 

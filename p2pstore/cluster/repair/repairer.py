@@ -181,7 +181,7 @@ class Repairer:
         lacking = [member for member in self._lacking(state) if member not in state.shards]
         data = [member for member in lacking if member < manifest.k and manifest.piece]
         # Only a parity shard's header says what the parity of this generation is.
-        current = state.shows_parity and not self._index.is_behind(state)
+        current = state.shows_parity and not self._index.may_hide_parity(state)
         parity = [member for member in lacking if member >= manifest.k and current]
         rebuilt: dict[int, Buffer] = {}
         for wanted in filter(None, (data, parity)):

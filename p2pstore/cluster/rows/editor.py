@@ -102,7 +102,7 @@ class Editor:
             blocks = coding.blocks_of(piece, content)
             updated = await self._updated(state, change, piece.rows, blocks)
             state = await self._rows.commit(state, *updated)
-        state = await self._rows.secure(state)
+        state = await self._rows.ensure_witnessed(state)
         self._index.forget(piece)
         self._index.record(state)
         await self._rows.tidy(state)
@@ -124,7 +124,7 @@ class Editor:
                 # A hidden member could yet show that the staged generation was committed. A newer
                 # one makes this answer final.
                 state = await self._rows.commit(state, *await self._parity(state))
-            await self._rows.tidy(await self._rows.secure(state))
+            await self._rows.tidy(await self._rows.ensure_witnessed(state))
             return
         if len(cross) != len(fold.slots) * fold.piece.width:
             raise UnrecoverableError(f"row {state.row} needs the whole cross parity to change")
@@ -173,7 +173,7 @@ class Editor:
         If only the parity is hidden, the error is a DamagedRowError.
         """
         self.check_quorum(list(state.holdings))
-        if self._index.is_behind(state):
+        if self._index.may_hide_parity(state):
             raise DamagedRowError(
                 f"the newest parity of row {state.row} is on missing members of {self._shape.name}"
             )

@@ -133,7 +133,7 @@ class RowIndex:
         fingerprint = state.fingerprint
         if known == (state.generation, fingerprint, self.missing(state)):
             return Missed()
-        behind = self.is_behind(state)
+        behind = self.may_hide_parity(state)
         advanced = state.generation > known[0] and (state.shows_parity or state.emptied)
         with self._db:
             missed = Missed(self._record_pieces(state, behind, unfolded), not advanced)
@@ -178,7 +178,7 @@ class RowIndex:
         manifest = state.manifest
         n, first = manifest.k + len(manifest.columns), 0
         if not self.wanted_piece(state):
-            first = manifest.k if manifest.folds or self.is_behind(state) else n
+            first = manifest.k if manifest.folds or self.may_hide_parity(state) else n
         elif not manifest.piece:
             return bytes(range(n))
         return bytes(member for member in range(first, n) if member not in state.shards)
@@ -223,7 +223,7 @@ class RowIndex:
         """Return the row's generation as it was last recorded, or 0 if the row has no entry."""
         return self._one("SELECT generation FROM rows WHERE row = ?", row)
 
-    def is_behind(self, state: RowState) -> bool:
+    def may_hide_parity(self, state: RowState) -> bool:
         """Return whether the row's newest parity may be only on members that are out of sight."""
         return state.behind or (
             state.parity_hidden and self.generation(state.row) > state.generation

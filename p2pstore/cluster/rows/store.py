@@ -197,9 +197,9 @@ class Rows:
             }
             new = self._resolve(row, {**old.holdings, **written}, unfolded)
             assert new.generation == generation, "a new generation outranks every shard and floor"
-        return await self.secure(new)
+        return await self.ensure_witnessed(new)
 
-    async def secure(self, current: RowState) -> RowState:
+    async def ensure_witnessed(self, current: RowState) -> RowState:
         """Make sure that any later change will see this generation, whichever members it misses.
 
         If too few members show the generation, it is written as a floor on all that answer. Returns

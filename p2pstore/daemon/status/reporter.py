@@ -152,7 +152,7 @@ class Reporter:
                 found.append(
                     f"objects of {name(owner)} without data: {dangling}. `give-up` lists them"
                 )
-            if loss := kept.catch_up.loss:
+            if loss := kept.catch_up.doubt:
                 found.append(
                     f"the catalog of {name(owner)} is incomplete: {loss}. `give-up` lists what is "
                     "missing"
@@ -205,7 +205,7 @@ class Reporter:
         if pending:
             kept.evacuator.worker.wake()
             problems.append(f"{pending} segments of {name} have yet to be moved to a safe place")
-        if not (problems or kept.catch_up.loss or kept.catch_up.is_caught_up) and thorough:
+        if not (problems or kept.catch_up.doubt or kept.catch_up.is_caught_up) and thorough:
             problems.append(f"it has yet to compare the catalog of {name} with its neighbors")
         return problems
 

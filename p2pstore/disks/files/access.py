@@ -18,7 +18,7 @@ class Access:
     """The paths under one member's folder that were denied to this process: at most 16 of them."""
 
     def __init__(self, disk: Disk, root: Path) -> None:
-        self.repairs = 0
+        self.regained = 0
         """How often a `review` has found every known denial put right."""
         self._disk = disk
         self._root = str(root)
@@ -56,7 +56,7 @@ class Access:
         tried = sorted({step for path in paths for step in self._up_to_root(path)})
         denied = [p for p in tried if not self._disk.allows(p, write=not self._is_shard(p))]
         self._denied = denied[:_MAX_REMEMBERED]
-        self.repairs += bool(known and not denied)
+        self.regained += bool(known and not denied)
 
     def _up_to_root(self, path: str) -> Iterator[str]:
         while path.startswith(self._root):

@@ -36,7 +36,7 @@ class FloorFiles:
 
     def put(self, row: int, floor: Floor) -> None:
         """Durably write a row's floor. After an OSError, `get` goes on returning the old one."""
-        self._unflushed.check_room()
+        self._unflushed.check_limit()
         (path, offset), before = self._place(row), self.get(row)
         self._disk.make_folder(self._folder)
         try:

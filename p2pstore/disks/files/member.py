@@ -314,7 +314,7 @@ class FolderMember:
     def _write(self, path: str, header: ShardHeader, body: Buffer, reserve: int) -> Stamp:
         """Write and flush a shard file, but not its folder. A write that fails is removed again."""
         self._marker.check()
-        self._unflushed.check_room()
+        self._unflushed.check_limit()
         self._check_room(reserve, len(body))
         parts, folder = shard.encode(header, body), header.row // ROWS_PER_FOLDER
         if folder not in self._durable_folders:

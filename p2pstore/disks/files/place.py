@@ -37,7 +37,7 @@ class FolderPlace:
 
     @property
     def visits(self) -> int:
-        return self._access.repairs + self._queue.interruptions
+        return self._access.regained + self._queue.interruptions
 
     @property
     def trouble(self) -> str:

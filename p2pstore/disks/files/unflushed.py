@@ -24,7 +24,7 @@ class Unflushed:
         self.floors: dict[int, Floor] = {}
         """For each row whose floor could not be written, the earlier floor to show in its place."""
 
-    def check_room(self) -> None:
+    def check_limit(self) -> None:
         """Raise EIO if no more failures can be remembered, so that no more writes are tried."""
         if len(self.staged) + len(self.current) + len(self.floors) >= MAX_ROWS:
             raise OSError(errno.EIO, "too many of its flushes have failed")

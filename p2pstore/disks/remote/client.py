@@ -31,7 +31,7 @@ def _names(member: Marker) -> list[str]:
     return [member_name(was.cluster, was.member) for was in member.history]
 
 
-class _Candid:
+class _ShortageAwareNetwork:
     """A `Network` whose `dial` raises ExhaustedError if this process has run out of something.
 
     The failure would otherwise be blamed on the member, which would count as missing.
@@ -63,7 +63,9 @@ class RemotePlace:
         self.trouble = ""
         self._address = address
         self._names = {name for member in members for name in _names(member)}
-        self._links = Links(_Candid(network), nursery, lambda _: Contact("its process", address))
+        self._links = Links(
+            _ShortageAwareNetwork(network), nursery, lambda _: Contact("its process", address)
+        )
         self._remote = ""
         self.session = b""
         """The current session, or b"" if there is none until `identify` begins one."""

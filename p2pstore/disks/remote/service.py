@@ -18,7 +18,7 @@ from p2pstore.wire.transport.server import Incoming, Loaded, Routes
 class MemberService:
     """Carries out a peer's requests on the member `identity` at `place`, one session at a time.
 
-    `on_adopted` is awaited after each `Mark`, since the folder may have been wiped before it.
+    `on_marked` is awaited after each `Mark`, since the folder may have been wiped before it.
     """
 
     def __init__(
@@ -26,13 +26,13 @@ class MemberService:
         place: Place,
         identity: Marker,
         random_bytes: Callable[[int], bytes],
-        on_adopted: Callable[[], Awaitable[None]],
+        on_marked: Callable[[], Awaitable[None]],
     ) -> None:
         self._place = place
         self.identity = identity
         self._member = place.member(identity)
         self._random_bytes = random_bytes
-        self._on_adopted = on_adopted
+        self._on_marked = on_marked
         self._session = random_bytes(8)
         self._incarnations: dict[str, int] = {}
         self._visits = place.visits
@@ -153,5 +153,5 @@ class MemberService:
                 if not marker.is_same(self.identity):
                     raise MemberError(f"that process is member {self.identity.member}")
                 await self._place.mark(marker, adopt=adopt)
-                await self._on_adopted()
+                await self._on_marked()
         return None

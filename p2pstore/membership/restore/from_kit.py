@@ -55,7 +55,7 @@ class NoCopyError(NotFoundError):
 
 
 @dataclass(frozen=True)
-class Wishes:
+class RestoreOptions:
     """What the operator asks of a restore. A `listen` or `advertise` of None stays as it was."""
 
     members: Sequence[str] = ()
@@ -79,7 +79,7 @@ async def rebuild(
     kit: Kit,
     name: str,
     path: Path,
-    wishes: Wishes,
+    wishes: RestoreOptions,
 ) -> Rebuilt:
     """Write the home of the peer `name` at `path`, and tell the peers that answer.
 
@@ -103,7 +103,7 @@ async def rebuild(
         splits = disks.history(peer, found, directory)
         if not (newest := disks.newest(peer, splits, found)):
             raise NoCopyError(f"none of these disks holds a copy of the home of {name}")
-        charter, agreed = _succeed(runtime, newest, directory, peer, name, splits)
+        charter, agreed = _make_successor(runtime, newest, directory, peer, name, splits)
         home = Home(path, charter, Settings(()))
         members = [home.marker(i) for i in range(terms.parameters_of(charter.terms).n)]
         placed = disks.arrange(members, found, directory)
@@ -178,7 +178,7 @@ def _is_outdated(copy: HomeCopy, directory: Directory, peer: str) -> bool:
     return bool(record and record.version >> 32 > copy.boot.epoch)
 
 
-def _succeed(
+def _make_successor(
     runtime: Runtime,
     copy: HomeCopy,
     directory: Directory,
@@ -212,7 +212,7 @@ def _succeed(
 
 
 def _settings(
-    copy: HomeCopy, peer: str, placed: Mapping[int, Found], size: int, wishes: Wishes
+    copy: HomeCopy, peer: str, placed: Mapping[int, Found], size: int, wishes: RestoreOptions
 ) -> tuple[Settings, int]:
     """Return the settings for the new home, and the port to try first, or 0 for any.
 

@@ -58,7 +58,7 @@ class Numbering:
         """The lowest number of this start."""
         return self._first
 
-    def is_unsettled(self, number: int) -> bool:
+    def is_in_flight(self, number: int) -> bool:
         """Whether this number is being written, or was given up and is not yet declared dead."""
         return number in self._writing or any(first <= number < stop for first, stop in self._void)
 
@@ -126,6 +126,6 @@ class Tenure:
     def end(self) -> None:
         self._numbering, self.first_own = None, math.inf
 
-    def is_unsettled(self, number: int) -> bool:
+    def is_in_flight(self, number: int) -> bool:
         """Whether this peer is writing that segment, or has given its number up."""
-        return self._numbering is not None and self._numbering.is_unsettled(number)
+        return self._numbering is not None and self._numbering.is_in_flight(number)

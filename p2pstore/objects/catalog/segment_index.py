@@ -127,7 +127,9 @@ class SegmentIndex:
         query = "SELECT number FROM segments WHERE stage = ? AND number < ? ORDER BY 1 DESC LIMIT ?"
         return [number for (number,) in self._db.execute(query, (stage, below, limit))]
 
-    def touching(self, stage: Stage, mark: bytes, above: int, below: int = 2**63 - 1) -> int | None:
+    def newest_with_mark(
+        self, stage: Stage, mark: bytes, above: int, below: int = 2**63 - 1
+    ) -> int | None:
         """Return the newest segment at `stage` that may have a record of the key with this mark.
 
         Both bounds are exclusive. At worst it reads the marks of every segment at that stage
@@ -220,7 +222,7 @@ class SegmentIndex:
         before, after = self.dead_span(span[0] - 1), self.dead_span(span[1])
         return before[0] if before else span[0], after[1] if after else span[1]
 
-    def legacy(self, number: int) -> list[Span]:
+    def spans_to_bury(self, number: int) -> list[Span]:
         """Return the spans that a note must declare dead in order to bury this segment.
 
         They are the segment itself and the deaths in its own note, which would otherwise be

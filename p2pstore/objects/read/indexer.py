@@ -212,7 +212,7 @@ class Indexer:
         while True:
             newest = self._catalog.newest(bucket, key)
             known = -1 if newest is None else segment_of(newest)
-            number = index.touching(Stage.UNREAD, mark, known, below)
+            number = index.newest_with_mark(Stage.UNREAD, mark, known, below)
             if number is None:
                 withheld = self._catalog.flags.withheld
                 held = withheld and self._catalog.holder(newest) in withheld
@@ -228,7 +228,7 @@ class Indexer:
         mark = self._cipher.key_mark(bucket, key)
         below = 2**63 - 1
         while (
-            number := self._catalog.segments.touching(Stage.UNREAD, mark, -1, below)
+            number := self._catalog.segments.newest_with_mark(Stage.UNREAD, mark, -1, below)
         ) is not None:
             await self._read(number)
             below = number
@@ -253,7 +253,9 @@ class Indexer:
         segments = self._catalog.segments
         if key:
             known = segment_of(self._catalog.newest(bucket, key) or 0)
-            cut = segments.touching(Stage.UNFINISHED, self._cipher.key_mark(bucket, key), known)
+            cut = segments.newest_with_mark(
+                Stage.UNFINISHED, self._cipher.key_mark(bucket, key), known
+            )
         else:
             cut = next(iter(segments.at(Stage.UNFINISHED, limit=1)), None)
         owner, name = self._cipher.owner, self._directory.name
@@ -305,7 +307,7 @@ class Indexer:
             while True:
                 with self._catalog.transaction():
                     for piece in page.pieces:
-                        if not self._tenure.is_unsettled(piece.label.segment):
+                        if not self._tenure.is_in_flight(piece.label.segment):
                             self._catalog.segments.sight(piece)
                 if not page.more:
                     break
@@ -343,7 +345,7 @@ class Indexer:
             await trio.lowlevel.checkpoint()
         with self._catalog.transaction():
             index.retry_unfinished()
-        gaps = (gap for gap in index.missing() if not self._tenure.is_unsettled(gap[0]))
+        gaps = (gap for gap in index.missing() if not self._tenure.is_in_flight(gap[0]))
         self._gap = max(gaps, default=None)
 
     def _is_unfinished(self, failure: P2PStoreError) -> bool:
@@ -377,7 +379,7 @@ class Indexer:
             if index.stage(number) is not Stage.UNREAD:
                 return ""
             try:
-                if self._tenure.is_unsettled(number):
+                if self._tenure.is_in_flight(number):
                     raise UnfinishedError("it is about to be declared dead")
                 self._catalog.add_read(number, *await self._segments.table(number))
                 return ""

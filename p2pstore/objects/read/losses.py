@@ -107,7 +107,7 @@ class LossAssessor:
         await indexer.collect_labels(wide=True, skip=skip)
         await indexer.read_all()
         loss.gaps = [
-            gap for gap in self._catalog.segments.missing() if not self._tenure.is_unsettled(gap[0])
+            gap for gap in self._catalog.segments.missing() if not self._tenure.is_in_flight(gap[0])
         ]
         loss.blind = indexer.blind
         loss.descriptions += (f"writes of {self._name} that no neighbor has" for _ in loss.gaps)

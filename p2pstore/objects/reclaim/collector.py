@@ -181,11 +181,11 @@ class Collector:
         """
         assert all(self._catalog.segments.stage(number) is not None for number in garbage)
         spans = merge_spans(
-            [span for number in garbage for span in self._catalog.segments.legacy(number)]
+            [span for number in garbage for span in self._catalog.segments.spans_to_bury(number)]
         )
         fillers = []
         for number in self._catalog.segments.fillers(4 * _MIN_FILLERS):
-            wider = merge_spans([*spans, *self._catalog.segments.legacy(number)])
+            wider = merge_spans([*spans, *self._catalog.segments.spans_to_bury(number)])
             if len(wider) <= _MAX_SPANS and self._catalog.segments.stage(number) is Stage.INDEXED:
                 spans = wider
                 fillers.append(number)

@@ -69,10 +69,13 @@ class Reclaimer:
         assert catch_up.is_caught_up
         await self._settle_losses()
         if (unreadable := self._indexer.outlines()) is None:
-            problem = catch_up.loss
+            problem = catch_up.doubt
             raise IncompleteError(problem) if problem else NotYetError("a table has yet to be read")
-        if self.dangling or self._counted_at != catch_up.listing:
-            self.dangling, self._counted_at = len(self._catalog.without_data()), catch_up.listing
+        if self.dangling or self._counted_at != catch_up.listing_version:
+            self.dangling, self._counted_at = (
+                len(self._catalog.without_data()),
+                catch_up.listing_version,
+            )
         await self._collector.collect(unreadable)
         if not unreadable:
             await self._expiry.sweep()

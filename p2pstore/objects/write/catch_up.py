@@ -47,9 +47,9 @@ class CatchUp:
         tenure: Tenure,
         census: Census,
     ) -> None:
-        self.loss = ""
+        self.doubt = ""
         """Why the catalog was incomplete at the last `advance`, or ""."""
-        self.listing = 0
+        self.listing_version = 0
         """A version that rises once labels are collected after `invalidate`. It is 0 at first."""
         self._wanted = 1
         self._owner = owner
@@ -97,7 +97,7 @@ class CatchUp:
 
     async def refresh(self) -> None:
         """Collect labels if the catalog may be behind, and otherwise return at once."""
-        if self.listing != self._wanted or self._needs_neighbors:
+        if self.listing_version != self._wanted or self._needs_neighbors:
             await self._collect_labels()
 
     def invalidate(self) -> None:
@@ -108,7 +108,7 @@ class CatchUp:
         """Hear the neighbors, try every table, and account for earlier starts if that is possible.
 
         Raises an IncompleteError unless it is then caught up. The catalog may still lack tables
-        when it returns, and `loss` then says why.
+        when it returns, and `doubt` then says why.
         """
         indexer = self._indexer
         await self.refresh()
@@ -118,13 +118,13 @@ class CatchUp:
             if withheld:
                 self._retire_dead()
         heard = bool(self._numbering.unsure) and await self._hear_neighbors()
-        self.loss = "" if indexer.complete else await indexer.read_all()
+        self.doubt = "" if indexer.complete else await indexer.read_all()
         if heard:
             self._account_for_earlier_starts()
         if not self.is_caught_up:
             who = ", ".join(sorted(map(self._mesh.directory.name, indexer.silent))) or "a neighbor"
             raise IncompleteError(
-                self.loss or f"it has had no whole list from {who} since its start"
+                self.doubt or f"it has had no whole list from {who} since its start"
             )
 
     async def _collect_labels(self) -> None:
@@ -138,17 +138,17 @@ class CatchUp:
                 await indexer.collect_labels(wide=True)
                 if not set(indexer.silent) - {self._mesh.directory.me}:
                     self._catalog.flags.confirm()
-            elif not self.listing:
+            elif not self.listing_version:
                 await indexer.look_from(index.newest_note.settled, _FIRST_LOOK_SECONDS)
             self._needs_neighbors = bool(indexer.unsound)
             self._numbering.resume(index.newest_note, index.stop)
             self._tenure.first_own = self._numbering.first
-            if self.listing != wanted:
+            if self.listing_version != wanted:
                 with self._catalog.transaction():
                     index.retry_unfinished()
                 self._retire_dead()
                 self._census.forget()
-            self.listing = wanted
+            self.listing_version = wanted
 
     def _retire_dead(self) -> None:
         """Have the cluster drop whatever it still has of dead segments. It reads every dead run."""
@@ -200,6 +200,6 @@ class CatchUp:
         unused = [gap for span in unsure for gap in index.gaps(*span)]
         self._catalog.flags.note_unused(unused)
         unfinished = index.at(Stage.UNFINISHED, limit=-1)
-        carried = (span for number in unfinished for span in index.legacy(number))
+        carried = (span for number in unfinished for span in index.spans_to_bury(number))
         self._numbering.confirm([*unused, *without(carried, self._catalog.flags.spared)])
         self._census.forget()

@@ -61,7 +61,7 @@ class Hosts:
 
         A half of a split is listed even if it turns out to have none.
         """
-        return self._heirs_of(self._index.clusters())
+        return self._with_halves(self._index.clusters())
 
     async def pieces_in(self, cluster: str) -> AsyncGenerator[list[Piece], None]:
         """Yield the pieces that the catalog places in `cluster`, in pages that may be empty.
@@ -69,7 +69,7 @@ class Hosts:
         It reads every segment that was written to that cluster, or to one that it split from.
         """
         for written in self._index.clusters():
-            first, concerned = 0, cluster in self._heirs_of([written])
+            first, concerned = 0, cluster in self._with_halves([written])
             while concerned and (page := self._index.written_to(written, first, _PAGE_SEGMENTS)):
                 yield [part for n in page for part in self.pieces_now(n) if part.cluster == cluster]
                 first = page[-1] + 1
@@ -92,7 +92,7 @@ class Hosts:
         too, since any may have part of a failed write.
         """
         directory = self._directory
-        concerned = self._heirs_of(set().union(*map(self._index.clusters_of, spans)))
+        concerned = self._with_halves(set().union(*map(self._index.clusters_of, spans)))
         for cluster in list(concerned):
             if directory.departures.is_final(cluster):
                 concerned.remove(cluster)
@@ -143,7 +143,7 @@ class Hosts:
 
         return Exposure(is_owed, is_frail)
 
-    def _heirs_of(self, clusters: Iterable[str]) -> set[str]:
+    def _with_halves(self, clusters: Iterable[str]) -> set[str]:
         """Return these clusters, and every one that has come of them by a split."""
         return {half for cluster in clusters for half in self._directory.lineage.family(cluster)}
 

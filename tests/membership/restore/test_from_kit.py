@@ -11,7 +11,7 @@ from p2pstore.daemon import enrol, recovery
 from p2pstore.daemon.member_process import open_member
 from p2pstore.disks import marker
 from p2pstore.home.kit import Kit
-from p2pstore.membership.restore.from_kit import Wishes
+from p2pstore.membership.restore.from_kit import RestoreOptions
 from tests.support import content
 from tests.support.grid import until
 
@@ -32,7 +32,7 @@ def move_disks_out(grid, name):
 
 
 async def restore(grid, kit, name, disks, home=None, **wishes):
-    wanted = Wishes([*map(str, disks)], **wishes)
+    wanted = RestoreOptions([*map(str, disks)], **wishes)
     return (await recovery.restore(grid.home(home or name), kit, name, wanted)).warnings
 
 

@@ -267,7 +267,7 @@ async def test_a_backup_keeps_its_objects_when_their_later_copies_cannot_be_deco
     for name in ("p2", "p3"):
         await grid[name].sync(60)
     assert await problems(grid, "p1")
-    await until(lambda: grid.kept("p1").catch_up.loss)  # The reason comes with the first survey.
+    await until(lambda: grid.kept("p1").catch_up.doubt)  # The reason comes with the first survey.
     assert any("back from a backup" in problem for problem in await problems(grid, "p1"))
     assert await grid["p1"].get("bucket/0", allow_stale=True) == stored["p1:bucket/0"]
     assert (await grid["p1"].give_up(confirm=True)).objects == ()

@@ -23,7 +23,7 @@ from p2pstore.home.settings import Settings
 from p2pstore.lab.simulation.machine.disk import Folder, SimulatedDisk, Storage
 from p2pstore.lab.simulation.machine.network import SimulatedNetwork, Switch
 from p2pstore.membership.restore import from_network
-from p2pstore.membership.restore.from_kit import Wishes, rebuild
+from p2pstore.membership.restore.from_kit import RestoreOptions, rebuild
 from p2pstore.membership.split import decision
 from p2pstore.mesh.agreements import ledger
 from p2pstore.mesh.agreements.ledger import Ledger
@@ -126,7 +126,7 @@ class Site:
         runtime = replace(self._runtime(), disk=self.inspect())
         kit, wishes = (
             Kit(secret, self.id, self.name),
-            Wishes(member_locations((), self.parameters.n)),
+            RestoreOptions(member_locations((), self.parameters.n)),
         )
         await rebuild(runtime, network_of, kit, self.name, _HOME, wishes)
         self.switched_off = False
