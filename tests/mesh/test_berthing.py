@@ -9,6 +9,7 @@ from p2pstore.code.layout import berths, columns
 from p2pstore.code.parameters import Parameters
 from p2pstore.daemon import enrol
 from p2pstore.lab.topology import load_topology
+from p2pstore.membership.join import join
 from p2pstore.mesh.agreements.terms import parameters_of
 from p2pstore.runtime.tasks import gather
 from p2pstore.wire import capabilities
@@ -80,12 +81,12 @@ async def test_peers_that_join_at_once_through_different_peers_get_different_ber
         enrol.create(grid.home(name), spec(name), grid.secret)
         await grid.start(name)
 
-    async def join(position):
+    async def enter(position):
         inviter = NAMES[position % 3]
         joined = await join(grid.peers[NAMES[position]].mesh, grid.address(inviter), (inviter,))
         assert joined.problems == ()
 
-    await gather(join, range(3, 10))
+    await gather(enter, range(3, 10))
     await meet_all(grid)
     await gather(lambda pair: link(grid, pair), combinations(NAMES, 2))
     check_berthed(grid)
