@@ -21,7 +21,8 @@ def give_up(*_):
 
 
 def attempt(seed, **story):
-    gc.set_threshold(50_000)  # A run makes millions of short-lived objects.
+    gc.collect()
+    gc.set_threshold(2_000_000)  # A run makes millions of short-lived objects.
     signal.signal(signal.SIGPROF, give_up)
     signal.setitimer(signal.ITIMER_PROF, LIMIT_SECONDS, 1)
     try:

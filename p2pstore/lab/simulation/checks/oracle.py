@@ -7,6 +7,7 @@ are in the span of those equations.
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -146,8 +147,9 @@ def _newest(current: list[Shard], staged: list[Shard], floor: floors.Floor) -> l
     return [shard for shard in found if counts(shard.header)]
 
 
-def _equation(header: ShardHeader) -> dict[Block, int]:
-    """The weight that each block has in a shard."""
+@lru_cache(maxsize=4096)
+def _equation(header: ShardHeader) -> Mapping[Block, int]:
+    """The weight that each block has in a shard. Each promise that is checked asks again."""
     manifest, weights = header.manifest, defaultdict[Block, int](int)
     if header.member < manifest.k:
         assert manifest.piece
@@ -160,7 +162,7 @@ def _equation(header: ShardHeader) -> dict[Block, int]:
     for piece, vector in terms:
         for indicator, weight in zip(piece.rows, vector[:, 0], strict=True):
             weights[piece.whole.id, indicator] ^= int(weight)
-    return weights
+    return dict(weights)
 
 
 def _labels(
