@@ -2,6 +2,7 @@
 
 k is the number of data members and r the number of parity members. delta (δ) is how many of the
 r parities the cluster lends to its neighbors: the width of each cross parity that it folds.
+A code is *lean* if it lends them all. It then mends nothing alone, which suits a single disk.
 
 A cluster's matrices are all parts of one Cauchy matrix T, so their indicators must differ:
 
@@ -33,10 +34,10 @@ class Parameters:
             raise InvalidError(f"k is {self.k}: a cluster needs at least 1 data member")
         if self.r < 1:
             raise InvalidError(f"r is {self.r}: a cluster needs at least 1 parity member")
-        if not 0 <= self.delta < self.r:
+        if not 0 <= self.delta <= self.r:
             raise InvalidError(
-                f"delta is {self.delta} and r is {self.r}: delta must be from 0 to r - 1, "
-                "so that a cluster keeps some parity for itself"
+                f"delta is {self.delta} and r is {self.r}: delta must be from 0 to r, "
+                "since a cluster cannot lend more parity than it has"
             )
         if self.indicators and not (
             len({*self.indicators}) == len(self.indicators) == self.n + self.delta
@@ -51,6 +52,10 @@ class Parameters:
     @property
     def n(self) -> int:
         return self.k + self.r
+
+    @property
+    def is_lean(self) -> bool:
+        return self.delta == self.r
 
     @property
     def used_indicators(self) -> bytes:
@@ -82,19 +87,31 @@ class Parameters:
     def kept_after_giving(
         self, k: int | None = None, r: int | None = None, delta: int | None = None
     ) -> tuple[int, int, int]:
-        """The k, r and delta that a split leaves here. What is not named is divided evenly."""
+        """The k, r and delta that a split leaves here. What is not named is divided evenly.
+
+        A cluster that mends a member alone gets a half that cannot only if `delta` is named.
+        """
         k = self.k // 2 if k is None else k
         r = self.r // 2 if r is None else r
-        delta = max(0, min(self.delta // 2, r - 1)) if delta is None else delta
+        if delta is None and self.is_lean:
+            delta = r
+        elif delta is None:
+            delta = max(0, min(self.delta // 2, r - 1))
+            if 0 < k < self.k and r > 0 and 0 < self.r - r == self.delta - delta:
+                raise InvalidError(
+                    f"(k, r, delta) = {(self.k, self.r, self.delta)} cannot be split evenly: the "
+                    f"half {(self.k - k, self.r - r, self.delta - delta)} would mend no lost "
+                    f"member alone. Pass --delta {delta} to accept that"
+                )
         return self.k - k, self.r - r, self.delta - delta
 
     def halves(self, k: int, r: int, delta: int) -> tuple["Parameters", "Parameters"]:
         """The paper's split: a cluster that keeps the first k, r and delta, and one of the rest."""
         rest = self.k - k, self.r - r, self.delta - delta
-        if not all(a >= 1 and 0 <= c < b for a, b, c in ((k, r, delta), rest)):
+        if not all(a >= 1 and b >= 1 and 0 <= c <= b for a, b, c in ((k, r, delta), rest)):
             raise InvalidError(
                 f"(k, r, delta) = {(self.k, self.r, self.delta)} cannot be split into "
-                f"{(k, r, delta)} and {rest}: each half needs k >= 1 and r > delta >= 0"
+                f"{(k, r, delta)} and {rest}: each half needs k >= 1, r >= 1 and r >= delta >= 0"
             )
         data, folds, parity = self.data_rows, self.fold_rows, self.parity_columns
         return (

@@ -11,6 +11,7 @@ hears only what these phases tell it.
 """
 
 from p2pstore.errors import P2PStoreError, RefusedError, UnreachableError
+from p2pstore.mesh.agreements import releases, terms
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.wire.messages.control import Joined
 
@@ -19,8 +20,9 @@ async def join(mesh: Mesh, address: str, neighbors: tuple[str, ...] | None) -> J
     """Enter the network through the peer at `address`. Return the neighbors, and what failed.
 
     If `neighbors` is None, link to peers until their deltas cover the loss of this whole site. If
-    it is empty, link to none. Raise a RefusedError if the name is taken, or if links were wanted
-    and none was made. A newcomer that everyone refuses leaves no trace in the network.
+    it is empty, link to none. Raise a RefusedError if the name is taken, if some peer would not
+    understand the code, or if links were wanted and none was made. A newcomer that is refused
+    leaves no trace in the network.
     """
     inviter = await _meet(mesh, address)
     problems = await _link(mesh, inviter, neighbors)
@@ -34,6 +36,8 @@ async def _meet(mesh: Mesh, address: str) -> str:
     await mesh.gossip.exchange(inviter, tell=False)
     if len(mesh.directory.named(name)) > 1:
         raise RefusedError(f"another peer is already named {name}: pick --name")
+    if terms.parameters_of(mesh.agreements.terms).is_lean:
+        releases.check_network(mesh.directory)
     return inviter
 
 

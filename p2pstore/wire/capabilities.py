@@ -11,4 +11,7 @@ BERTHS = "berths"
 TAKES_BACK = "takes-back"
 """It moves its spread pieces out of a neighbor that is being unlinked, so that one may wait."""
 
-OWN: tuple[str, ...] = (BERTHS, TAKES_BACK)
+LEAN = "lean"
+"""It accepts codes in which r = δ, in terms and in divisions."""
+
+OWN: tuple[str, ...] = (BERTHS, TAKES_BACK, LEAN)

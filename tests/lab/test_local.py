@@ -50,7 +50,7 @@ def test_peers_find_each_other_when_every_port_has_changed(network):
     ("arguments", "message"),
     [
         (["--k", 0], "at least 1 data member"),
-        (["--delta", 4], "delta must be from 0 to r - 1"),
+        (["--delta", 5], "delta must be from 0 to r,"),
         (["--k", 245], "field exhausted"),
         (["--block-size", 100], "block size is 100"),
         (["--levels", 0], "the number of levels is 0"),

@@ -30,7 +30,7 @@ def piece_of(cluster, rows, data):
 @st.composite
 def codes(draw):
     delta = draw(st.integers(0, 3))
-    return draw(st.integers(1, 5)), delta + draw(st.integers(1, 3)), delta
+    return draw(st.integers(1, 5)), max(1, delta + draw(st.integers(0, 3))), delta
 
 
 @settings(max_examples=60)
@@ -202,7 +202,7 @@ async def test_a_split_that_cannot_be_done_changes_nothing(grid):
     for name, folder, share, reason in (
         ("p2", home, {}, "already named"),
         ("half", grid.home("p2"), {}, "not empty"),
-        ("half", home, {"r": 1, "delta": 1}, "cannot be split"),
+        ("half", home, {"r": 1, "delta": 2}, "cannot be split"),
         ("half", home, {"k": 4}, "cannot be split"),
     ):
         with pytest.raises(InvalidError, match=reason):

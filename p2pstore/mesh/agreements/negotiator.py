@@ -12,7 +12,7 @@ from p2pstore.code.layout import berths
 from p2pstore.code.layout.berths import Berths
 from p2pstore.code.layout.cycles import Cycle
 from p2pstore.errors import InvalidError, NotFoundError, P2PStoreError, RefusedError
-from p2pstore.mesh.agreements import terms
+from p2pstore.mesh.agreements import releases, terms
 from p2pstore.mesh.agreements.berthing import Berthing
 from p2pstore.mesh.agreements.book import Agreements
 from p2pstore.mesh.gossip.directory import Directory
@@ -200,6 +200,8 @@ class Negotiator:
         for record in (self._directory.own, other):
             if record.id in self._directory.departures:
                 return Declined("departing", f"{record.name} is leaving the network, or has left")
+        if objection := releases.objection(self._directory, other):
+            return objection
         own, find = self._directory.own, self._directory.record
         return terms.assign_columns(own, self._agreements.all, other, pair, find)
 

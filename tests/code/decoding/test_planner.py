@@ -26,7 +26,7 @@ def random_row(rng):
     peers = {}
     for name in names:
         r = rng.randint(1, 4)
-        peers[name] = Parameters(rng.randint(1, 5), r, max(rng.randrange(r), rng.randrange(r)))
+        peers[name] = Parameters(rng.randint(1, 5), r, max(rng.randrange(r), rng.randint(0, r)))
     density, damage = rng.uniform(0.3, 1), rng.uniform(0.1, 0.5)
     links = [pair for pair in combinations(names, 2) if rng.random() < density]
     erased = {n: [i for i in range(p.n) if rng.random() < damage] for n, p in peers.items()}

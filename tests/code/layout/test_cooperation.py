@@ -90,7 +90,7 @@ def graph(rng):
     peers = {}
     for name in names:
         r = rng.randint(2, 3)
-        peers[name] = Parameters(rng.randint(4, 7), r, rng.randrange(r))
+        peers[name] = Parameters(rng.randint(4, 7), r, rng.randint(0, r))
     tree = [(names[i], rng.choice(names[:i])) for i in range(1, len(names))]
     return Cooperation(peers, [*tree, rng.sample(names, 2)])
 

@@ -69,7 +69,7 @@ def test_a_join_that_fails_says_why_and_leaves_nothing_behind(tmp_path, serve):
     assert "already named first" in refusal(token, "--name", "first")
     assert "no peer named third" in refusal(token, "--neighbors", "third")
     assert "first refused: block size" in refusal(token, "--block-size", 8192)
-    assert "delta must be from 0 to r - 1" in refusal(token, "--delta", 4)
+    assert "delta must be from 0 to r," in refusal(token, "--delta", 5)
     assert "k + r is 12, but 1 members" in refusal(token, "--member", tmp_path / "disk")
     assert "cannot dial 0.0.0.0" in refusal(token, "--listen", "0.0.0.0:0")
     assert [
