@@ -25,6 +25,7 @@ import trio
 
 from p2pstore import names
 from p2pstore.cluster.api import Cluster, Splitter
+from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError
 from p2pstore.home.home import RESERVED_FILE, SPLIT_FILE, Boot, Home
 from p2pstore.home.listening import listen
@@ -33,7 +34,7 @@ from p2pstore.membership.leave import Leaver
 from p2pstore.membership.levels import CycleChanger
 from p2pstore.membership.split import decision
 from p2pstore.membership.split.decision import Half, Outcome, SplitRecord
-from p2pstore.mesh.agreements import ledger
+from p2pstore.mesh.agreements import ledger, releases
 from p2pstore.mesh.gossip.directory import sign
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.model import codec
@@ -170,6 +171,7 @@ class Splitting:
         try:
             await self._pass(peer, self._plan.splitter)
             _check_fit(peer)
+            _check_understood(peer, self._plan.division)
             self._reserve(self._plan.sibling.path, peer.home.charter.id)
             if await self._plan.splitter.outdated():
                 raise RefusedError("its rows keep changing")
@@ -262,6 +264,7 @@ class Splitting:
             kept,
             whole.indicators,
         )
+        _check_understood(peer, division)
         charter = codec.replace(
             decision.half_charter(home.charter, division, division.sibling),
             name=request.name,
@@ -337,6 +340,17 @@ class Splitting:
 
 def _any_port(address: str) -> str:
     return join_address(split_address(address)[0], 0)
+
+
+def _check_understood(peer: RunningPeer, division: Division) -> None:
+    """Raise a RefusedError if a peer or a member process might reject the division."""
+    if releases.has_lean_half(division):
+        releases.check_network(peer.mesh.directory)
+        if remote := [m for m in peer.places.settings.members if m.startswith(SCHEME)]:
+            raise RefusedError(
+                f"the member process at {remote[0]} cannot say whether it understands a half "
+                "whose delta equals r: move it to a folder with `member replace` first"
+            )
 
 
 def _check_fit(peer: RunningPeer) -> None:
