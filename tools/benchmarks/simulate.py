@@ -55,8 +55,9 @@ def main():
         help="any large fault, or this one",
     )
     parser.add_argument("--levels", action="store_true", help="on networks with higher levels")
+    parser.add_argument("--lean", action="store_true", help="with peers whose delta equals r")
     options = parser.parse_args()
-    story = {"churn": options.churn, "levels": options.levels, "calamity": options.calamity}
+    story = {name: getattr(options, name) for name in ("churn", "levels", "lean", "calamity")}
     if options.replay is not None:
         sys.exit(simulate(options.replay, print, **story).violation or 0)
 

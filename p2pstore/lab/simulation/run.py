@@ -72,11 +72,13 @@ def simulate(
     *,
     churn: bool = False,
     levels: bool = False,
+    lean: bool = False,
     calamity: str | None = None,
 ) -> Outcome:
     """`show` is given a line for each thing that happens.
 
     The story is a storm, or `churn`, or the ordeal of a `calamity`, of which "" stands for any.
+    With `lean`, some of its peers have r = δ.
     """
     digest, clock = xxhash.xxh3_64(), trio.testing.MockClock(autojump_threshold=0)
     events: Counter[str] = Counter()
@@ -93,9 +95,11 @@ def simulate(
                     world = World(Random(seed), nursery, trace)
                     try:
                         if calamity is not None:
-                            await ordeal(world, levels, calamity)
+                            await ordeal(world, levels, calamity, lean=lean)
+                        elif churn:
+                            await Churn(world, levels, lean=lean).run()
                         else:
-                            await (Churn(world, levels).run() if churn else storm(world, levels))
+                            await storm(world, levels, lean=lean)
                     finally:
                         events.update(world.tally())
         except ViolationError as violation:

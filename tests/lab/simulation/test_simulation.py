@@ -54,6 +54,20 @@ def test_no_seed_of_churn_breaks_an_invariant(seeds):
 
 
 @pytest.mark.parametrize(
+    ("story", "wanted"),
+    [
+        ({}, {"rot"}),
+        ({"churn": True}, set()),
+        ({"calamity": "heavy damage"}, {"lost members"}),
+        in_full({"levels": True}, set()),
+    ],
+    ids=str,
+)
+def test_no_seed_with_lean_codes_breaks_an_invariant(story, wanted):
+    check((1,), wanted, lean=True, **story)
+
+
+@pytest.mark.parametrize(
     ("churn", "seed"),
     [
         (False, 0),

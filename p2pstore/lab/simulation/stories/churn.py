@@ -17,6 +17,7 @@ from p2pstore.home.invitation import Invitation
 from p2pstore.lab.simulation.checks.model import ViolationError
 from p2pstore.lab.simulation.machine.site import HALF, Site
 from p2pstore.lab.simulation.stories.auditor import check_promises
+from p2pstore.lab.simulation.stories.lean import NETWORKS as LEAN_NETWORKS
 from p2pstore.lab.simulation.stories.sparse import network_with_levels
 from p2pstore.lab.simulation.world import World
 from p2pstore.mesh.agreements.ledger import equations
@@ -47,8 +48,10 @@ _Change = Callable[[], Awaitable[None]]
 
 
 class Churn:
-    def __init__(self, world: World, levels: bool) -> None:
+    def __init__(self, world: World, levels: bool, *, lean: bool = False) -> None:
         self._levels = levels
+        self._lean = lean
+        self._networks = LEAN_NETWORKS if lean else _NETWORKS
         self._world = world
         self._rng = world.rng
         self._names = 0
@@ -59,9 +62,9 @@ class Churn:
     async def run(self) -> None:
         world = self._world
         if self._levels:
-            await world.build(network_with_levels(self._rng))
+            await world.build(network_with_levels(self._rng, lean=self._lean))
         else:
-            await world.found(self._rng.choice(_NETWORKS))
+            await world.found(self._rng.choice(self._networks))
         for site in world.sites:
             await self._welcome(site)
         for _ in range(5):
@@ -125,7 +128,7 @@ class Churn:
             return None if few else partial(self._relink, *rng.sample(free, 2))
         options = {
             "leave": (self._leave, [] if few else free),
-            "split": (self._split, [] if crowded else [site for site in free if _shares(site)]),
+            "split": (self._split, [] if crowded else [s for s in free if _shares(s, self._lean)]),
             "restore": (self._restore, self._survivors()),
             "evict": (self._evict, [] if few else self._survivors()),
         }
@@ -183,7 +186,7 @@ class Churn:
     async def _join(self) -> None:
         world, rng = self._world, self._rng
         site = world.machine()
-        site.found(self._new_name(), rng.choice(rng.choice(_NETWORKS)), world.secret)
+        site.found(self._new_name(), rng.choice(rng.choice(self._networks)), world.secret)
         world.note("join", site.name)
         world.workload.newcomers.add(site.name)
         world.sites.append(site)
@@ -246,7 +249,7 @@ class Churn:
 
     async def _split(self, site: Site) -> None:
         world, half, name = self._world, self._world.machine(), self._new_name()
-        k, r, delta = self._rng.choice(_shares(site))
+        k, r, delta = self._rng.choice(_shares(site, self._lean))
         world.note("split", f"{site.name} gives {k, r, delta} to {name}")
         world.changing.append(site)
         before = site.terms.divisions
@@ -310,13 +313,13 @@ class Churn:
             await self._world.until(lambda: lost.retired, complaint)
 
 
-def _shares(site: Site) -> list[tuple[int, int, int]]:
-    """Every way to give away part of a cluster."""
+def _shares(site: Site, lean: bool) -> list[tuple[int, int, int]]:
+    """Every way to give away part of a cluster. A half may have r = δ only if `lean`."""
     code = site.parameters
     return [
         (k, r, delta)
         for k in range(1, code.k)
         for r in range(1, code.r)
-        for delta in range(min(r, code.delta + 1))
-        if code.r - r > code.delta - delta
+        for delta in range(min(r + lean, code.delta + 1))
+        if code.r - r + lean > code.delta - delta
     ]

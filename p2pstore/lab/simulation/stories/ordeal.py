@@ -14,6 +14,7 @@ from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.lab.simulation.stories import storm
 from p2pstore.lab.simulation.stories.auditor import check_promises, check_readable
 from p2pstore.lab.simulation.stories.calamities import CALAMITIES, Calamities
+from p2pstore.lab.simulation.stories.lean import NETWORKS as LEAN_NETWORKS
 from p2pstore.lab.simulation.stories.sparse import network_with_levels
 from p2pstore.lab.simulation.world import World
 from p2pstore.runtime import tasks
@@ -29,14 +30,16 @@ _REBUILD_SECONDS = 100.0
 _HOPELESS_SECONDS = 15.0
 
 
-async def ordeal(world: World, levels: bool, name: str = "") -> None:
+async def ordeal(world: World, levels: bool, name: str = "", *, lean: bool = False) -> None:
     """The calamity is the one of this `name`, or else any."""
     rng = world.rng
     name = name or rng.choice([*CALAMITIES])
-    if name == "two sites lost" and not levels and rng.random() < 0.5:
+    if lean and not levels:
+        await world.found(rng.choice(LEAN_NETWORKS))
+    elif name == "two sites lost" and not levels and rng.random() < 0.5:
         await world.found(_WIDE)
     elif levels or rng.random() < 0.15:
-        await world.build(network_with_levels(rng) if levels else _RING)
+        await world.build(network_with_levels(rng, lean=lean) if levels else _RING)
     else:
         await world.found(rng.choice([*storm.NETWORKS, storm.NETWORKS[0], _WIDE]))
     await storm.open_for_work(world)

@@ -5,6 +5,7 @@ from random import Random
 from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.layout.cycles import Cycle
 from p2pstore.code.parameters import Parameters
+from p2pstore.lab.simulation.stories.lean import with_lean_peer
 
 # The code, the links, and each cycle's sides, level and gamma. A digit stands for a peer.
 _NETWORKS = [
@@ -18,10 +19,10 @@ _NETWORKS = [
 ]
 
 
-def network_with_levels(rng: Random) -> Cooperation:
+def network_with_levels(rng: Random, *, lean: bool = False) -> Cooperation:
     code, pairs, cycles = rng.choice(_NETWORKS)
     links = [(f"p{pair[0]}", f"p{pair[1]}") for pair in pairs.split()]
-    return Cooperation(
+    network = Cooperation(
         dict.fromkeys(sorted({peer for link in links for peer in link}), code),
         links,
         (
@@ -29,3 +30,4 @@ def network_with_levels(rng: Random) -> Cooperation:
             for x, y, level, gamma in cycles
         ),
     )
+    return with_lean_peer(network) if lean else network

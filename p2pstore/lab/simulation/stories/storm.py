@@ -1,7 +1,8 @@
 """A story of faults: work and damage together, then healing, and last the loss of a site.
 
 Faults stay within what the code tolerates. Between two healings, rot and lost disks hit at most
-d0 members of each cluster. Crashes, full disks and partitions hit anything.
+d0 members of each cluster. Crashes, full disks and partitions hit anything. A lean cluster has a d0
+of 0, so its members are damaged only after the healing, when its neighbors hold every fold.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from p2pstore.code.layout.cycles import reserved
 from p2pstore.code.parameters import Parameters
 from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.lab.simulation.stories.auditor import check_promises
+from p2pstore.lab.simulation.stories.lean import NETWORKS as LEAN_NETWORKS
 from p2pstore.lab.simulation.stories.sparse import network_with_levels
 from p2pstore.lab.simulation.world import World
 from p2pstore.mesh.agreements.ledger import whole_cycles
@@ -74,9 +76,12 @@ async def open_for_work(world: World) -> None:
         site.weak = {*rng.sample(range(code.n), code.r - code.delta - reserved(site.id, cycles))}
 
 
-async def storm(world: World, levels: bool) -> None:
+async def storm(world: World, levels: bool, *, lean: bool = False) -> None:
     rng = world.rng
-    await (world.build(network_with_levels(rng)) if levels else world.found(rng.choice(NETWORKS)))
+    if levels:
+        await world.build(network_with_levels(rng, lean=lean))
+    else:
+        await world.found(rng.choice(LEAN_NETWORKS if lean else NETWORKS))
     await open_for_work(world)
     world.switch.unruly = rng.choice([0.0, 0.03, 0.1])
     for site in world.sites:
@@ -91,7 +96,22 @@ async def storm(world: World, levels: bool) -> None:
     await check_promises(world)
     await world.heal()
     await check_promises(world)
+    if lean:
+        await _damage_a_lean_site(world)
     await _lose_a_site(world)
+
+
+async def _damage_a_lean_site(world: World) -> None:
+    rng = world.rng
+    site = rng.choice([site for site in world.sites if site.parameters.is_lean])
+    site.weak = {*range(site.parameters.n)}
+    world.changing.append(site)
+    for _ in range(rng.randint(1, 3)):
+        await world.strike(site, rng.choice(["rot", "rot", "lost disk"]))
+    await world.read_all(rng.choice(world.sites))
+    await world.heal()
+    world.changing.remove(site)
+    await check_promises(world)
 
 
 async def _lose_a_site(world: World) -> None:
