@@ -61,6 +61,12 @@ class ConditionError(RefusedError):
     code = "condition"
 
 
+class QuotaError(RefusedError):
+    """A write would take a bucket past its quota. Nothing was changed."""
+
+    code = "quota"
+
+
 class FencedError(RefusedError):
     """The caller has been evicted, restored or started elsewhere, and has yet to hear of it."""
 

@@ -15,7 +15,7 @@ from p2pstore.client.levels import Leveller, Levels
 from p2pstore.client.progress import STALL_SECONDS, catch_up, check_patience, follow
 from p2pstore.client.session import Session, warn_with_python
 from p2pstore.client.transfer import Progress, no_progress
-from p2pstore.client.transfers import files, receiving, sending, trees
+from p2pstore.client.transfers import buckets, files, receiving, sending, trees
 from p2pstore.client.transfers.receiving import Selection, Writable
 from p2pstore.client.transfers.sending import Readable
 from p2pstore.client.transfers.trees import TreeResult
@@ -181,6 +181,15 @@ class AsyncClient:
         )
         self._session.report(written.unprotected)
         return written
+
+    async def set_bucket(self, address: str, *, quota: int | str | None) -> Written:
+        """Limit the bytes in `[PEER:]BUCKET`: to a number, a size such as "500GB", or None."""
+        place, limit = buckets.bucket_address(address), buckets.quota_bytes(quota)
+        return await buckets.set_quota(self._session, place, limit)
+
+    async def delete_bucket(self, address: str) -> Written:
+        """Delete `[PEER:]BUCKET`, which must have no objects, and abort its unfinished uploads."""
+        return await buckets.delete_bucket(self._session, buckets.bucket_address(address))
 
     async def delete(self, address: str) -> None:
         parsed = Address.of_object(address)

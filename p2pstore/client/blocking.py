@@ -77,6 +77,8 @@ class Client:
     compact = _blocking(AsyncClient.compact)
     replace_member = _blocking(AsyncClient.replace_member)
     create_bucket = _blocking(AsyncClient.create_bucket)
+    set_bucket = _blocking(AsyncClient.set_bucket)
+    delete_bucket = _blocking(AsyncClient.delete_bucket)
     link = _blocking(AsyncClient.link)
     unlink = _blocking(AsyncClient.unlink)
     leave = _blocking(AsyncClient.leave)

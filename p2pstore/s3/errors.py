@@ -9,7 +9,7 @@ _CODES = {
         InvalidPartOrder InvalidRequest InvalidURI KeyTooLongError MalformedTrailerError
         MalformedXML MaxMessageLengthExceeded MetadataTooLarge RequestHeaderSectionTooLarge
         RequestTimeout XAmzContentSHA256Mismatch""",
-    403: "AccessDenied InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch",
+    403: "AccessDenied InvalidAccessKeyId QuotaExceeded RequestTimeTooSkewed SignatureDoesNotMatch",
     404: "NoSuchBucket NoSuchKey NoSuchUpload",
     409: "BucketAlreadyOwnedByYou BucketNotEmpty",
     411: "MissingContentLength",
@@ -26,6 +26,7 @@ _TRANSLATIONS = (
     (errors.NotFoundError, "NoSuchKey"),
     (errors.NotEmptyError, "BucketNotEmpty"),
     (errors.ConditionError, "PreconditionFailed"),
+    (errors.QuotaError, "QuotaExceeded"),
     (errors.TooLargeError, "EntityTooLarge"),
     (errors.InvalidError, "InvalidRequest"),
     (errors.CorruptError, "InternalError"),

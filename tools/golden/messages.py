@@ -250,6 +250,7 @@ def object_messages():
     )
     described = codec.replace(info, etag=attributes.etag(digest), attributes=attributes)
     granted = objects.Attributes(grant=objects.Grant("audit", True, ("notes",), BETA.id, True))
+    quota = objects.Attributes(headers=(("quota", "500000000000"),))
     absent, matching = objects.Condition(absent=True), objects.Condition(etags=(described.etag,))
     parts = tuple((names.part_key(attributes.upload, n), sequence + n) for n in (1, 2))
     marker = names.marker_key("large", attributes.upload)
@@ -259,12 +260,14 @@ def object_messages():
         objects.CreateBucket("", "notes", "spread"),
         objects.BeginUpload("alpha"),
         objects.BeginUpload("alpha", "notes"),
+        objects.BeginUpload("alpha", "notes", "large", 5 << 30),
         objects.Upload(lease, 12210),
         objects.Append(ALPHA.id, lease, 12210),
         objects.PutObject("", "notes", info.key, size, digest),
         objects.PutObject("alpha", "notes", "large", 5 << 30, digest, lease),
         objects.PutObject("", "notes", "new", size, digest, b"", attributes, absent, True),
         objects.PutObject("", "~keys", "A" * 24, 0, blake3().digest(), attributes=granted),
+        objects.PutObject("", "~buckets", "notes", 0, blake3().digest(), attributes=quota),
         objects.ComposeObject("", "notes", "large", digest, attributes, parts, marker, matching),
         objects.Placed(missed, NOW_NS),
         objects.DeleteBucket("", "notes"),
@@ -293,6 +296,7 @@ def object_messages():
         objects.Buckets((), False, warnings=warnings),
         objects.Buckets((objects.BucketInfo("notes", 1, size),), True, doubt),
         objects.Buckets((objects.BucketInfo("maps", 0, 0, "spread", NOW_NS),), False),
+        objects.Buckets((objects.BucketInfo("notes", 1, size, quota=0, uploading=5 << 20),), False),
         objects.Explain("", "notes", "hello"),
         objects.Explanation(True, "graph", {"local": 2, "graph": 1}, ROW, graph),
         objects.Explanation(False, problem=doubt),

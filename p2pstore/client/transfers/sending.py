@@ -129,7 +129,7 @@ async def send(
         if len(data) < INLINE_BYTES:
             return await finish(b"", 0, data)
 
-    begun = await session.call(objects.BeginUpload(owner, address.bucket))
+    begun = await session.call(objects.BeginUpload(owner, address.bucket, address.key, source.size))
     step, at_once = pace(begun.chunk_bytes, lean=lean)
     window = trio.Semaphore(at_once)
 

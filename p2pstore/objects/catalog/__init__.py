@@ -12,7 +12,8 @@ those of one key or segment, or one for each item that it returns.
 |---|---|
 | `catalog` | Records and their extents: what each key holds, and which segments are needed |
 | `segment_index` | Which segments exist, where their pieces are, and which are dead |
-| `bucket_index` | Which buckets exist, and their placement |
+| `bucket_index` | Which buckets exist, and their placement and quota |
+| `usage` | Running totals of each bucket's objects and uploads |
 | `flags` | What the keeper has learned about other starts of its home |
 | `occupancy` | Chooses the segments to compact, as a pure function |
 | `numbering` | Gives out segment numbers and accounts for them, in memory |

@@ -1,14 +1,16 @@
 """The part of a catalog that knows which buckets exist."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 from p2pstore import names
 from p2pstore.model import codec
 from p2pstore.model.spans import Span
+from p2pstore.objects.catalog.usage import Usage
+from p2pstore.objects.format.bucket_settings import SETTINGS, BucketSettings
 from p2pstore.objects.format.records import Bucket
-from p2pstore.wire.messages.objects import BucketInfo, Placement
+from p2pstore.wire.messages.objects import Attributes, BucketInfo, ObjectInfo, Placement
 
 SCHEMA = """
 CREATE TABLE buckets (
@@ -23,11 +25,18 @@ class BucketIndex:
     """Every declaration of a bucket in a live segment, and what follows from them.
 
     The declaration with the highest revision holds, and of equal ones, that in the later segment.
-    The caller commits changes.
+    The caller commits changes. `find` returns the live object of a bucket and a key.
     """
 
-    def __init__(self, database: sqlite3.Connection) -> None:
+    def __init__(
+        self,
+        database: sqlite3.Connection,
+        usage: Usage,
+        find: Callable[[str, str], ObjectInfo | None],
+    ) -> None:
         self._db = database
+        self._usage = usage
+        self._find = find
         # Every put asks several times.
         self.declaration = lru_cache(maxsize=256)(self._declaration)
 
@@ -61,9 +70,28 @@ class BucketIndex:
         return self._has_records(name)
 
     def has_objects(self, name: str) -> bool:
-        """Whether the bucket has a live object. At worst it reads all of the bucket's records."""
-        query = f"SELECT 1 FROM records WHERE bucket = ? AND {LIVE} LIMIT 1"
-        return bool(self._db.execute(query, (name,)).fetchone())
+        """Whether the bucket has a live object."""
+        return bool(self._usage.of(name).objects)
+
+    def settings(self, name: str) -> Attributes | None:
+        """Return the bucket's stored settings, or None if it has none.
+
+        A keeper of the first release leaves them behind when it deletes the bucket. They then do
+        not count, for that bucket or for a later one of the same name.
+        """
+        if not (found := self._find(SETTINGS, name)) or not self.exists(name):
+            return None
+        declared, stored = self.declaration(name), BucketSettings.unpack(found.attributes)
+        return None if declared and declared.created_ns != stored.created_ns else found.attributes
+
+    def has_stored_settings(self, name: str) -> bool:
+        """Whether any settings are stored under this name, even ones that no longer count."""
+        return bool(self._find(SETTINGS, name))
+
+    def quota(self, name: str) -> int | None:
+        """Return the most bytes that the bucket may hold, or None if there is no limit."""
+        settings = self.settings(name)
+        return BucketSettings.unpack(settings).quota if settings else None
 
     def placement(self, name: str) -> Placement:
         """Return where the bucket's objects go. An internal bucket follows the one it serves."""
@@ -80,16 +108,12 @@ class BucketIndex:
             yield after
 
     def listed(self, after: str, *, brief: bool) -> Iterator[BucketInfo]:
-        """Yield the users' buckets that exist, in order of name.
-
-        Unless `brief`, it reads all of each bucket's records, to count its objects and bytes.
-        """
-        query = f"SELECT count(*), coalesce(sum(size), 0) FROM records WHERE bucket = ? AND {LIVE}"
+        """Yield the users' buckets that exist, in order of name. A `brief` one has no figures."""
         for name in self.mentioned(after):
             if not names.is_internal(name) and self.exists(name):
-                count, size = (0, 0) if brief else self._db.execute(query, (name,)).fetchone()
                 declared = self.declaration(name) or Bucket(name, 0)
-                yield BucketInfo(name, count, size, declared.placement, declared.created_ns)
+                info = BucketInfo(name, 0, 0, declared.placement, declared.created_ns)
+                yield info if brief else self._with_figures(info)
 
     def needed_from(self, segment: int) -> list[Bucket]:
         """Return the declarations that must be written again before this segment dies.
@@ -104,6 +128,11 @@ class BucketIndex:
             if holder == segment and (not bucket.deleted or others or self._has_records(name)):
                 needed.append(bucket)
         return needed
+
+    def _with_figures(self, info: BucketInfo) -> BucketInfo:
+        (objects, size), quota = self._usage.of(info.name), self.quota(info.name)
+        uploading = sum(upload.size for upload in self._usage.uploads(info.name).values())
+        return codec.replace(info, objects=objects, size=size, quota=quota, uploading=uploading)
 
     def _declarations(self, name: str) -> list[tuple[int, bytes]]:
         """Return the segment and bytes of the declaration that holds, and of the runner-up."""

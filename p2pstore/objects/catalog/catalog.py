@@ -21,6 +21,7 @@ from p2pstore.objects.catalog.bucket_index import LIVE, BucketIndex
 from p2pstore.objects.catalog.flags import Flags
 from p2pstore.objects.catalog.occupancy import RECORD_BYTES, Occupancy
 from p2pstore.objects.catalog.segment_index import SegmentIndex, Stage
+from p2pstore.objects.catalog.usage import Usage
 from p2pstore.objects.format.records import (
     Delete,
     Extent,
@@ -82,12 +83,13 @@ def _info(row: tuple[bytes, int, bytes, int, int, bytes], *, brief: bool = False
 
 
 class Catalog:
-    """One namespace's database: its records here, and its `segments`, `buckets` and `flags`."""
+    """One namespace's database: its records, and its `segments`, `buckets`, `usage` and `flags`."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._db = database
         self.segments = SegmentIndex(database, self._remove)
-        self.buckets = BucketIndex(database)
+        self.usage = Usage(database)
+        self.buckets = BucketIndex(database, self.usage, self.find)
         self.flags = Flags(database)
 
     def transaction(self) -> sqlite3.Connection:
@@ -196,8 +198,8 @@ class Catalog:
                 return
 
     def live_bytes(self) -> int:
-        """Return the total size of the live objects. It reads every record."""
-        return int(self._db.execute(f"SELECT total(size) FROM records WHERE {LIVE}").fetchone()[0])
+        """Return the total size of the live objects."""
+        return self.usage.live_bytes()
 
     def suspects(self, first: int, limit: int) -> list[int]:
         """Return a page of the segments that may have become garbage since they were cleared."""

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import trio
 
@@ -16,9 +17,17 @@ from p2pstore.wire.messages.succession import Transfer
 MAX_LEASES = 4096
 
 
+class Claim(NamedTuple):
+    """The room that a write takes in its bucket's quota. `key` is empty if it is not known."""
+
+    bucket: str
+    key: str
+    size: int
+
+
 @dataclass
 class Lease:
-    """One transfer's claim on segments, which lapses unless it is renewed."""
+    """One transfer's hold on segments, which lapses unless it is renewed."""
 
     expires: float
     reads: int | None
@@ -28,6 +37,8 @@ class Lease:
     """Whether no client knows of it. It then ends with its request, and is not handed on."""
     extents: dict[int, Extent] = field(default_factory=dict)
     """What has been uploaded, by its offset in the object."""
+    claim: Claim | None = None
+    """What the upload is for, with its declared size or else as much as has arrived."""
 
 
 class Leases:
@@ -45,7 +56,12 @@ class Leases:
         self._held: Counter[int] = Counter()
 
     def grant(
-        self, reads: int | None = None, *, spread: bool = False, private: bool = False
+        self,
+        reads: int | None = None,
+        *,
+        spread: bool = False,
+        private: bool = False,
+        claim: Claim | None = None,
     ) -> bytes:
         """Return the name of a new lease: on the version `reads`, or else for an upload.
 
@@ -54,7 +70,8 @@ class Leases:
         if len(self._leases) >= MAX_LEASES and len(self._live()) >= MAX_LEASES:
             raise RefusedError(f"{MAX_LEASES} large transfers are under way: wait for one to end")
         name = self._random_bytes(16)
-        self._leases[name] = Lease(trio.current_time() + LEASE_SECONDS, reads, spread, private)
+        expires = trio.current_time() + LEASE_SECONDS
+        self._leases[name] = Lease(expires, reads, spread, private, claim=claim)
         return name
 
     def renew(self, name: bytes) -> Lease:
@@ -102,6 +119,10 @@ class Leases:
     def uploaded(self) -> set[int]:
         """Return the segments that hold data of uploads which have no key yet."""
         return {extent[0] for lease in self._live() for extent in lease.extents.values()}
+
+    def claims(self) -> list[Claim]:
+        """Return the claims of the uploads whose key is known."""
+        return [lease.claim for lease in self._live() if lease.claim and lease.claim.key]
 
     def being_read(self) -> tuple[set[int], set[int]]:
         """Return the held segments, and the sequence numbers of the versions being downloaded."""

@@ -155,8 +155,7 @@ class ObjectReader:
     async def list_buckets(self, request: ListBuckets) -> Buckets:
         """Return a page of the buckets, marked incomplete if something unread may name another.
 
-        It first tries every unread table. Unless `brief`, it reads all the records of those
-        buckets.
+        It first tries every unread table.
         """
         await self._refresh()
         incomplete = await self._read_catalog(again=not request.after)

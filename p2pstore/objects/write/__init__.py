@@ -13,7 +13,8 @@ collector and the compactor too, so its queue shows every write that the catalog
 | Module | Job |
 |---|---|
 | `writer` | Answers requests to upload, put, compose and delete |
-| `buckets` | Makes and deletes buckets |
+| `buckets` | Makes and deletes buckets, and stores their settings |
+| `quotas` | Decides whether a write fits its bucket's quota |
 | `packer` | Batches writes into segments, and seals, stores and indexes those |
 | `draft` | Lays out one segment, and says what more would fit |
 | `spreader` | Cuts a segment of a spread bucket across neighboring clusters |

@@ -1,16 +1,20 @@
-"""Makes and deletes the buckets of a namespace that this peer keeps."""
+"""Makes, sets and deletes the buckets of a namespace that this peer keeps."""
 
 from collections.abc import Callable
+
+from blake3 import blake3
 
 from p2pstore import names
 from p2pstore.errors import IncompleteError, NoBucketError, NotEmptyError
 from p2pstore.model import codec
 from p2pstore.model.manifest import DELETING
 from p2pstore.objects.catalog.bucket_index import BucketIndex
-from p2pstore.objects.format.records import Bucket
+from p2pstore.objects.format import bucket_settings
+from p2pstore.objects.format.bucket_settings import SETTINGS
+from p2pstore.objects.format.records import Bucket, Delete, Put
 from p2pstore.objects.read.indexer import Indexer
 from p2pstore.objects.write.packer import Entry, Packer
-from p2pstore.wire.messages.objects import Placement, Unprotected
+from p2pstore.wire.messages.objects import Attributes, Placement, Unprotected
 
 
 class Buckets:
@@ -67,13 +71,35 @@ class Buckets:
             buckets = [codec.replace(old, placement=placement, revision=old.revision + 1)]
         return await self._packer.write(Entry(buckets=buckets)) if buckets else ()
 
+    async def change_settings(self, name: str, change: Attributes) -> tuple[Unprotected, ...]:
+        """Change the settings that `change` names, or raise a NoBucketError.
+
+        The settings name the bucket by when it was made. So it is declared again beside them, above
+        any declaration that a keeper would make for a put while it has yet to read this one.
+        """
+        bucket_settings.check_change(change)
+        await self._read_all(name)
+        while entry := self._packer.declaring(name):
+            await entry.done.wait()
+        self.check(name)
+        now = self._now_ns()
+        old = next(iter(self.undeclared(name)), self._index.declaration(name)) or Bucket(name, now)
+        before = self._index.settings(name) or Attributes()
+        after = bucket_settings.changed(before, change, old.created_ns)
+        record = Put(0, SETTINGS, name, 0, blake3().digest(), now, (), after)
+        declared = codec.replace(old, revision=old.revision + 1)
+        # Like a delete, it may use the reserve: a full disk is when a quota is wanted.
+        return await self._packer.write(Entry(b"", [record], [declared], urgency=DELETING))
+
     async def delete(self, name: str) -> tuple[Unprotected, ...]:
-        """Delete an empty bucket, or raise a NoBucketError or NotEmptyError.
+        """Delete an empty bucket and its settings, or raise a NoBucketError or NotEmptyError.
 
         It waits for the writes to the bucket that are under way, since one may put an object in it.
         """
         await self._read_all(name)
-        while not self._index.has_objects(name) and (entry := self._packer.writing(name)):
+        while not self._index.has_objects(name) and (
+            entry := self._packer.writing(name) or self._packer.writing(SETTINGS, name)
+        ):
             await entry.done.wait()
         self.check(name)
         if self._index.has_objects(name):
@@ -81,7 +107,8 @@ class Buckets:
         old = self._index.declaration(name) or Bucket(name, 0)
         gone = Bucket(name, 0, revision=old.revision + 1, deleted=True)
         self._deleting = {n: entry for n, entry in self._deleting.items() if self._tombstone(n)}
-        self._deleting[name] = Entry(buckets=[gone], urgency=DELETING)
+        records = [Delete(0, SETTINGS, name)] if self._index.has_stored_settings(name) else []
+        self._deleting[name] = Entry(b"", records, [gone], urgency=DELETING)
         return await self._packer.write(self._deleting[name])
 
     def _tombstone(self, name: str) -> Bucket | None:

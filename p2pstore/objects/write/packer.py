@@ -86,7 +86,7 @@ class Packer:
     only one part-filled segment is written at a time, and entries that arrive meanwhile share the
     next. Nothing is written unless `run` is running.
 
-    `referenced`, `copying` and `writing` each read every entry that is queued or under way.
+    The methods that say what is being written each read every entry that is queued or under way.
     """
 
     def __init__(
@@ -136,6 +136,14 @@ class Packer:
     def copying(self) -> set[int]:
         """Return the sequence numbers of the records whose copies are not in the catalog yet."""
         return {record.sequence for record in self._pending() if record.sequence}
+
+    def new_puts(self) -> list[Put]:
+        """Return the puts that have yet to finish, but for copies."""
+        return [put for put in self._pending() if isinstance(put, Put) and not put.sequence]
+
+    def declaring(self, bucket: str) -> Entry | None:
+        """Return an entry that has yet to finish and has a declaration of the bucket."""
+        return next((e for e in self._entries() if any(b.name == bucket for b in e.buckets)), None)
 
     def writing(self, bucket: str, key: str | None = None) -> Entry | None:
         """Return an entry that has yet to finish and writes this key, or any key of the bucket."""

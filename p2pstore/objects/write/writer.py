@@ -15,13 +15,15 @@ from p2pstore.errors import (
 from p2pstore.model import codec
 from p2pstore.model.manifest import DELETING
 from p2pstore.objects.catalog.catalog import Catalog
-from p2pstore.objects.catalog.leases import Leases
+from p2pstore.objects.catalog.leases import Claim, Leases
+from p2pstore.objects.format.bucket_settings import SETTINGS
 from p2pstore.objects.format.records import MAX_EXTENTS, Delete, Extent, Put, Record
 from p2pstore.objects.read.indexer import Indexer
 from p2pstore.objects.write.buckets import Buckets
 from p2pstore.objects.write.catch_up import CatchUp
 from p2pstore.objects.write.draft import HERE
 from p2pstore.objects.write.packer import Entry, Packer
+from p2pstore.objects.write.quotas import Quotas
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Buffer, Runtime
 from p2pstore.wire.messages.objects import (
@@ -46,7 +48,8 @@ class ObjectWriter:
     """Answers the requests that change one namespace.
 
     Each returns once its write is durable in this cluster, and names the neighbors that have yet to
-    fold it. Each raises an UnwritableError if too few members are there.
+    fold it. Each raises an UnwritableError if too few members are there, and one that adds to a
+    bucket raises a QuotaError if that has no room.
     """
 
     def __init__(
@@ -67,16 +70,24 @@ class ObjectWriter:
         self._packer = packer
         self._leases = leases
         self._buckets = Buckets(catalog.buckets, indexer, packer, runtime.wall_clock_ns)
+        self._quotas = Quotas(catalog, indexer, packer, leases)
 
     async def begin_upload(self, request: BeginUpload) -> Upload:
         """Return a lease to `append` under, and the size of chunk that fills a piece."""
         await self._prepare()
-        lease = self._leases.grant(spread=self._buckets.is_spread(request.bucket))
+        claim = Claim(request.bucket, request.key, request.size)
+        await self._quotas.learn(claim.bucket)
+        self._quotas.check(claim)
+        lease = self._leases.grant(spread=self._buckets.is_spread(claim.bucket), claim=claim)
         return Upload(lease, self._packer.chunk_bytes)
 
     async def append(self, request: Append, data: Buffer) -> Written:
         """Store part of an upload. Only its lease keeps the data, until a `put` gives it a key."""
         await self._prepare()
+        held, end = self._leases.renew(request.lease), request.offset + len(data)
+        if held.claim and end > held.claim.size:
+            self._quotas.check(grown := held.claim._replace(size=end))
+            held.claim = grown
         return Written(await self._append(request.lease, request.offset, data))
 
     async def put(self, request: PutObject, tail: Buffer) -> Placed:
@@ -85,11 +96,16 @@ class ObjectWriter:
         The record is written last, so the object appears whole or not at all. Raises an
         InvalidError if the bytes do not add up to the size, and as `_check` does for a condition.
         Once the write is attempted, the lease is released whether or not it succeeds.
+
+        A put in the internal bucket `SETTINGS` changes the settings of the bucket that it names.
         """
+        if request.bucket == SETTINGS:
+            return await self._set_bucket(request)
         bucket, key = names.check_place(request.bucket, request.key), request.key
         if len(tail) > request.size:
             raise InvalidError("the object's size is less than the bytes that were sent")
         await self._prepare()
+        await self._quotas.learn(bucket)
         if request.must_exist:
             await self._buckets.require(bucket)
         spread, now = self._buckets.is_spread(bucket), self._runtime.wall_clock_ns()
@@ -105,8 +121,12 @@ class ObjectWriter:
         lease = request.lease
         try:
             missed, last = [], entry(lease, tail)
+            claim = Claim(bucket, key, request.size)
+            before = self._leases.renew(lease).claim if lease else None
+            claimed = bool(before and before[:2] == claim[:2] and before.size >= claim.size)
             while tail and len(tail) > self._packer.room(last.table_bytes):
                 # Whole pieces go ahead, and then the rest, if it leaves no room for the record.
+                self._quotas.check(claim, claimed=claimed)
                 ahead = len(tail) - len(tail) % self._packer.chunk_bytes or len(tail)
                 lease = lease or self._leases.grant(spread=spread, private=True)
                 missed.append(await self._append(lease, request.size - len(tail), tail[:ahead]))
@@ -117,6 +137,7 @@ class ObjectWriter:
                 last = entry(lease, tail)  # The bucket or the upload may have changed meanwhile.
             if request.must_exist:
                 self._buckets.check(bucket)
+            self._quotas.check(claim, claimed=claimed)
             missed.append(await self._packer.write(last))
             return Placed(by_neighbor(missed), now)
         finally:
@@ -131,6 +152,7 @@ class ObjectWriter:
         bucket, key = names.check_bucket(request.bucket), names.check_key(request.key)
         marker, uploads = request.marker, bucket + names.UPLOADS
         await self._prepare()
+        await self._quotas.learn(bucket)
         await self._buckets.require(bucket)
         upload = [*((bucket + names.PARTS, part) for part, _ in request.sources), (uploads, marker)]
         await self._settle([*(upload if marker else ()), (bucket, key)])
@@ -141,6 +163,7 @@ class ObjectWriter:
         self._check(bucket, key, request.condition)
         extents = self._data_of(bucket + names.PARTS if marker else bucket, request.sources)
         size, now = sum(extent[2] for extent in extents), self._runtime.wall_clock_ns()
+        self._quotas.check(Claim(bucket, key, size), claimed=bool(marker))
         records.append(Put(0, bucket, key, size, request.digest, now, extents, request.attributes))
         entry = Entry(b"", records, self._buckets.undeclared(bucket), conditional=True)
         return Placed(await self._packer.write(entry), now)
@@ -178,6 +201,13 @@ class ObjectWriter:
         name = names.check_bucket(request.bucket)
         await self._prepare()
         return Written(await self._buckets.delete(name))
+
+    async def _set_bucket(self, request: PutObject) -> Placed:
+        name = names.check_bucket(request.key)
+        if request.size or request.lease or request.condition:
+            raise InvalidError("a bucket's settings have no content, and take no condition")
+        await self._prepare()
+        return Placed(await self._buckets.change_settings(name, request.attributes))
 
     async def _prepare(self) -> None:
         await self._pieces.check_writable()

@@ -1,15 +1,13 @@
 """Operations on buckets."""
 
-from contextlib import aclosing
-
 from p2pstore.client.listing import list_buckets as all_buckets
-from p2pstore.client.transfers.multipart import list_uploads
+from p2pstore.client.transfers import buckets
 from p2pstore.errors import NoBucketError
 from p2pstore.s3 import xml
 from p2pstore.s3.errors import S3Error, not_implemented
 from p2pstore.s3.keys import REGION
 from p2pstore.s3.requests.call import Call
-from p2pstore.wire.messages.objects import CreateBucket, DeleteBucket
+from p2pstore.wire.messages.objects import CreateBucket
 
 _MAX_BUCKETS = 10_000
 
@@ -69,10 +67,5 @@ async def get_versioning(call: Call) -> None:
 
 
 async def delete_bucket(call: Call) -> None:
-    async with aclosing(list_uploads(call.channel, call.address)) as found:
-        uploads = [upload async for upload, _ in found]
-    written = await call.channel.call(DeleteBucket(call.owner, call.target.bucket))
-    call.channel.report(written.unprotected)
-    for upload in uploads:
-        await upload.abort()
+    await buckets.delete_bucket(call.channel, call.address)
     await call.respond.empty(204)

@@ -113,7 +113,11 @@ class Upload(Value):
 
 
 class BeginUpload(ObjectRequest[Upload]):
+    """`key` and `size` are those of the object to come, for the quota. 0 is an unknown size."""
+
     bucket: str = ""
+    key: str = ""
+    size: Count = 0
 
 
 class Append(ObjectRequest[Written]):
@@ -237,11 +241,15 @@ class ListObjects(ObjectRequest[Listing]):
 
 
 class BucketInfo(Value):
+    """`size` is the bytes in its objects, and `uploading` in its unfinished multipart uploads."""
+
     name: str
     objects: Count
     size: Count
     placement: Placement = "home"
     created_ns: int = 0
+    quota: Count | None = None
+    uploading: Count = 0
 
 
 class Buckets(Value):
