@@ -166,11 +166,11 @@ def _check_target(option: str, path: Path | None, suffixes: tuple[str, ...], sou
 
 
 def _with_stored(network: "Topology", stored: str | None) -> "Topology":
-    from p2pstore.lab.planning.sites import per_site
+    from p2pstore.lab.planning.sites import stored_in
 
     if stored is None:
         return network
-    amounts, notes = per_site("stored", stored, network.cooperation.peers)
+    amounts, notes = stored_in(stored, network.cooperation.peers)
     return replace(
         network, stored_bytes={**network.stored_bytes, **amounts}, notes=(*network.notes, *notes)
     )

@@ -15,7 +15,7 @@ from p2pstore.cli import output
 from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.lab.planning import report, usage, weakness
 from p2pstore.lab.topology import Topology
-from p2pstore.lab.topology.facts import amount_text
+from p2pstore.lab.topology.amounts import amount_text
 
 if TYPE_CHECKING:
     from p2pstore.lab.planning.suggest import Suggestion

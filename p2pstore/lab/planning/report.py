@@ -50,12 +50,13 @@ def report(topology: Topology, suggestion: "Suggestion | None" = None) -> dict[s
 def notes(topology: Topology) -> list[str]:
     peers = topology.cooperation.peers
     found = list(topology.notes)
-    if unlike := [name for name, disks in topology.disks.items() if disks != peers[name].n]:
+    members = {name: n for name, n in topology.disks.items() if name not in topology.pools}
+    if unlike := [name for name, disks in members.items() if disks != peers[name].n]:
         name = unlike[0]
         found.append(
             f"k + r is not the number of disks at {len(unlike):,} of the peers: {name} has "
             f"{topology.disks[name]} disks, and k + r = {peers[name].n}. "
-            "Only --suggest uses `disks`."
+            "Only --suggest uses `disks`, unless the peer has `pool = true`."
         )
     unstated = [name for name in peers if name not in topology.stored_bytes]
     if unstated and topology.stored_bytes:

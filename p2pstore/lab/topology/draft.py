@@ -8,7 +8,8 @@ from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.layout.cycles import Cycle
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import InvalidError
-from p2pstore.lab.topology.facts import FACTS
+from p2pstore.lab.topology.amounts import Disks
+from p2pstore.lab.topology.facts import Setting
 from p2pstore.lab.topology.values import did_you_mean, located, name_text, shown
 from p2pstore.names import check_peer_name
 
@@ -25,6 +26,10 @@ class Topology:
     notes: tuple[str, ...] = ()
     stored_bytes: Mapping[str, int] = field(default_factory=dict)
     disks: Mapping[str, int] = field(default_factory=dict)
+    sized: Mapping[str, Disks] = field(default_factory=dict)
+    """The disks of those peers whose disks' sizes are known."""
+    pools: Mapping[str, int] = field(default_factory=dict)
+    """How many disks each peer has that keeps them as a pool, and not as one member each."""
 
 
 def check_size(peers: int, links: int) -> None:
@@ -38,9 +43,9 @@ class Draft:
     """Peers and links as a reader finds them, before parameters are settled."""
 
     def __init__(self) -> None:
-        self.defaults: dict[str, int] = {}
+        self.defaults: dict[str, Setting] = {}
         self.cycles: list[Cycle] = []
-        self._peers: dict[str, dict[str, int]] = {}
+        self._peers: dict[str, dict[str, Setting]] = {}
         self._spellings: dict[str, str] = {}
         self._links: set[frozenset[str]] = set()
         self._latency_ms: dict[frozenset[str], float] = {}
@@ -70,7 +75,7 @@ class Draft:
             check_size(len(self._peers), 0)
         return name
 
-    def declare(self, value: object, own: Mapping[str, int]) -> str:
+    def declare(self, value: object, own: Mapping[str, Setting]) -> str:
         before = len(self._peers)
         name = self.mention(value)
         if len(self._peers) == before:
@@ -103,14 +108,20 @@ class Draft:
     def finish(self, arguments: Mapping[str, int]) -> Topology:
         if not self._peers:
             raise InvalidError("the file has no peers: add at least one peer or link")
-        peers = {}
-        facts: dict[str, dict[str, int]] = {key: {} for key in FACTS}
+        peers, stored, disks, pools = {}, {}, {}, {}
         for name, own in self._peers.items():
             settled = {**self.defaults, **arguments, **own}
-            for key in facts.keys() & settled.keys():
-                facts[key][name] = settled.pop(key)
+            numbers = {key: value for key, value in settled.items() if isinstance(value, int)}
+            if "stored" in numbers:
+                stored[name] = numbers.pop("stored")
+            if isinstance(stated := settled.get("disks"), Disks):
+                disks[name] = stated
             with located(f"peer {name}"):
-                peers[name] = Parameters(**settled, indicators=b"")
+                if numbers.pop("pool", False):
+                    if name not in disks:
+                        raise InvalidError("a pool needs `disks`: add their count, or their sizes")
+                    pools[name] = disks[name].count
+                peers[name] = Parameters(**numbers, indicators=b"")
         # Neighbors follow the order of the peers, whatever order a format keeps its links in.
         names = list(peers)
         place = {name: index for index, name in enumerate(names)}
@@ -119,6 +130,8 @@ class Draft:
             Cooperation(peers, ((names[a], names[b]) for a, b in pairs), self.cycles),
             dict(self._latency_ms),
             tuple(self._notes),
-            facts["stored"],
-            facts["disks"],
+            stored,
+            {name: own.count for name, own in disks.items()},
+            {name: own for name, own in disks.items() if own.sizes},
+            pools,
         )

@@ -4,69 +4,27 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
-from decimal import Decimal
 from functools import partial
+from typing import TypeAlias, TypeVar
 
 from p2pstore.errors import InvalidError
+from p2pstore.lab.topology.amounts import Disks, amount, disks
 from p2pstore.lab.topology.values import did_you_mean, is_blank, located, shown, whole_number
 
-_PREFIXES = "kmgtpe"
-_NUMBER = r"\d{1,24}(?:[.,]\d{1,24})?(?:e[+-]?\d{1,2})?"
-_AMOUNT = re.compile(rf"({_NUMBER})\s*(?:(b|bytes?)|([{_PREFIXES}])(b|ib?|))?")
-_MAX_BYTES = 10**21
+Setting: TypeAlias = int | Disks
+T = TypeVar("T")
 
+FACTS: dict[str, Callable[[object], Setting]] = {"stored": amount, "disks": disks}
 
-def amount(value: object) -> int:
-    """Bytes. `4TB` counts in thousands; `4TiB`, and `4T` as du prints it, in 1,024s."""
-    text = value.strip().casefold() if isinstance(value, str) else shown(value)
-    if not (match := _AMOUNT.fullmatch(unicodedata.normalize("NFKC", text))):
-        raise InvalidError(f"{shown(value)} is not an amount: write it like 500GB, 1.5TB or 2TiB")
-    digits, plain, prefix, ending = match.groups()
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", digits):
-        raise InvalidError(
-            f"the amount {shown(value)} can be read two ways: "
-            f"write {digits.replace(',', '')} or {digits.replace(',', '.')}"
-        )
-    number = Decimal(digits.replace(",", "."))
-    if number and not (plain or prefix):
-        raise InvalidError(f"the amount {shown(value)} has no unit: add one, such as B, GB or TB")
-    if prefix:
-        number *= (1000 if ending == "b" else 1024) ** (1 + _PREFIXES.index(prefix))
-    if number > _MAX_BYTES:
-        raise InvalidError(f"the amount {shown(value)} is above the limit of 1,000 EB")
-    return round(number)
-
-
-def amount_text(size_bytes: float, *, exact: bool = False) -> str:
-    """In thousands, as disks are sold. `amount` reads an exact text back to the byte."""
-    power = 0
-    while power < len(_PREFIXES) and size_bytes >= 999.5 * 1000**power:
-        if exact and size_bytes % 1000 ** (power + 1):
-            break
-        power += 1
-    unit = f"{_PREFIXES[power - 1].upper()}B" if power else "B"
-    if exact:
-        return f"{int(size_bytes) // 1000**power} {unit}"
-    return f"{float(f'{size_bytes / 1000**power:.3g}'):g} {unit}"
-
-
-def disk_count(value: object) -> int:
-    if not 1 <= (count := whole_number("the number of disks", value)) <= 255:
-        raise InvalidError(f"the number of disks is {count}: it must be from 1 to 255")
-    return count
-
-
-FACTS: dict[str, Callable[[object], int]] = {"stored": amount, "disks": disk_count}
-
-SETTINGS: dict[str, Callable[[object], int]] = {
+SETTINGS: dict[str, Callable[[object], Setting]] = {
     **{letter: partial(whole_number, letter) for letter in ("k", "r", "delta")},
     **FACTS,
 }
 
 
-def settings_in(attributes: Mapping[str, object]) -> dict[str, int]:
+def settings_in(attributes: Mapping[str, object]) -> dict[str, Setting]:
     """The code's parameters and the facts among the attributes of a node or a graph."""
-    found: dict[str, int] = {}
+    found: dict[str, Setting] = {}
     for attribute, value in attributes.items():
         key = attribute.strip().casefold().replace("δ", "delta")
         if key not in SETTINGS or is_blank(value):
@@ -84,9 +42,20 @@ def check_known(name: str, peers: Collection[str]) -> None:
         raise InvalidError(f"{shown(name)} is not a peer{did_you_mean(name, peers)}")
 
 
-def by_peer(text: str, peers: Collection[str], read: Callable[[object], int]) -> dict[str, int]:
+def check_commas(text: str) -> None:
+    """Refuse a decimal comma in a list of sites' disks, where `oslo=1` is whole by itself."""
+    if found := re.search(r"\d+,\d+ ?[kmgtpe]i?b?(?![^,+\s])", text, re.IGNORECASE):
+        raise InvalidError(
+            f"{shown(found[0])} can be read two ways: write a decimal point, or a space after a "
+            "comma that separates"
+        )
+
+
+def by_peer(text: str, peers: Collection[str], read: Callable[[str], T]) -> dict[str, T]:
     """From `oslo=4TB,lyon=500GB`. One value without a name is for all the other peers."""
-    given: dict[str | None, int] = {}
+    given: dict[str | None, T] = {}
+    if read is disks:
+        check_commas(text)
     # The comma in `1,5TB` is a decimal one, since `1` alone is no amount.
     separator = r"(?<!\d),|,(?!\d+\s*[^\W\d]+\s*(?:,|$))" if read is amount else ","
     for entry in filter(str.strip, re.split(separator, text)):

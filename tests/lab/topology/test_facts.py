@@ -2,7 +2,8 @@ import pytest
 
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology import load_facts, load_topology
-from p2pstore.lab.topology.facts import amount, amount_text, by_peer
+from p2pstore.lab.topology.amounts import amount, amount_text
+from p2pstore.lab.topology.facts import by_peer
 
 FILES = {
     "toml": '[defaults]\ndisks = 6\n[peers.a]\nstored = "4 TB"\ndisks = 9\n[peers.b]',

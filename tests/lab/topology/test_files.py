@@ -190,7 +190,7 @@ REFUSED = [
     ("toml", "k = 4", r"put it under \[defaults\]"),
     ("toml", "[peers.a]\nlinks = []", "move it above the first"),
     ("toml", "[peers.a.example]", "put a name with a dot in quotes"),
-    ("toml", "[peers.a]\n[peers.b]\nr = 2", "peer b: delta is 2 and r is 2"),
+    ("toml", "[peers.a]\n[peers.b]\nr = 1", "peer b: delta is 2 and r is 1"),
     ("toml", "[peers.a]\nk = true", "k is True"),
     ("toml", '[peers.oslo]\n[peers.b]\nneighbors = ["olso"]', "did you mean 'oslo'"),
     ("toml", 'links = [["a", "b", -1]]', "link 1: the latency is -1"),

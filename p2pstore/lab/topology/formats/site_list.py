@@ -9,8 +9,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from p2pstore.errors import InvalidError
+from p2pstore.lab.topology.amounts import Disks, disks
 from p2pstore.lab.topology.draft import Draft
-from p2pstore.lab.topology.facts import settings_in
+from p2pstore.lab.topology.facts import Setting, settings_in
 from p2pstore.lab.topology.formats.header import heads_links
 from p2pstore.lab.topology.formats.table import MAX_TITLES, Row, Table
 from p2pstore.lab.topology.values import located, shown, words
@@ -18,10 +19,12 @@ from p2pstore.lab.topology.values import located, shown, words
 _NAMES = ("site", "sites", "peer", "name", "node", "host", "location", "city", "id")
 _HEADINGS = {
     "disks": re.compile(r"((number|no|num|n) (of )?)?(disk|drive|member)(s|s? count)"),
+    "sizes": re.compile(r"(disk|drive)s? sizes?|sizes? (per|of|of each) (disk|drive)s?"),
     "stored": re.compile(r"(data |amount )?(stored|stores|used)( data)?|data"),
 }
 _UNIT = re.compile(r"(?:[\s_(\[]+in)?[\s_(\[]+([kmgtpe]i?b|bytes)[)\]]?$", re.IGNORECASE)
 _SIZE = re.compile(r"[\d.,]+ ?([kmgtpe](i?b)?|b)", re.IGNORECASE)
+_SEVERAL_SIZES = re.compile(r"\d.*[x×*+] ?" + _SIZE.pattern, re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -69,10 +72,31 @@ def read_site_list(found: SiteList) -> Draft:
                     "have a decimal comma: leave out the point, or make it a comma"
                 )
             cells = {key: row.cell(column) for key, column in found.columns.items()}
-            for key, unit in found.units.items():
-                cells[key] += unit * cells[key][-1:].isdigit()
-            draft.declare(row.cell(found.name), settings_in(cells))
+            draft.declare(row.cell(found.name), _facts(cells, found.units))
     return draft
+
+
+def _facts(cells: Mapping[str, str], units: Mapping[str, str]) -> dict[str, Setting]:
+    """`units` are those of the headings. One size beside a count is that of each disk."""
+    stored = cells.get("stored", "")
+    facts = settings_in({"stored": stored + units.get("stored", "") * stored[-1:].isdigit()})
+    with located("disks"):
+        stated = {
+            key: disks(cells[key], units.get(key, ""))
+            for key in ("disks", "sizes")
+            if cells.get(key)
+        }
+    counted, sized = stated.get("disks"), stated.get("sizes")
+    if sized and not sized.sizes:
+        raise InvalidError(f"the size {shown(cells['sizes'])} has no unit: add one, such as TB")
+    if counted and sized:
+        if counted.sizes or sized.count not in (1, counted.count):
+            raise InvalidError(
+                f"the disks {shown(cells['disks'])} do not go with the sizes "
+                f"{shown(cells['sizes'])}: give a count, and one size for all or one for each"
+            )
+        sized = Disks(counted.count, sized.sizes * (counted.count // sized.count))
+    return facts | {"disks": own} if (own := sized or counted) else facts
 
 
 def _check_row(row: Row, name: int, width: int) -> None:
@@ -112,9 +136,8 @@ def _under_header(row: Row, above: list[Row], below: list[Row], spaced: bool) ->
     if len(matches) > len(columns):
         raise InvalidError(f"line {row.line}: two columns of {row} say the same: keep one")
     named = (i for word in _NAMES for i in others if word in headings[i].split())
-    unit = _UNIT.search(plain.cell(columns.get("stored")))
     sites = [other for other in below if other.cells != row.cells]  # Joined files repeat it.
-    units = {"stored": unit[1]} if unit else {}
+    units = {key: unit[1] for key, i in columns.items() if (unit := _UNIT.search(plain.cell(i)))}
     return SiteList(sites, above, columns, next(named, others[0]), row, units)
 
 
@@ -130,7 +153,10 @@ def _without_header(table: Table) -> SiteList | None:
         return None
     if any(row.cell(1) in names for row in rows) or any(names & {*t.cells} for t in titles):
         return None
-    if 2 * sum(row.cell(1).isdigit() for row in rows) > len(rows):
+    listed = any(_SEVERAL_SIZES.fullmatch(row.cell(1)) for row in rows)
+    # Of two amounts, the first can only be a site's one disk.
+    paired = all(_SIZE.fullmatch(row.cell(1)) and _SIZE.fullmatch(row.cell(2)) for row in rows)
+    if listed or paired or 2 * sum(row.cell(1).isdigit() for row in rows) > len(rows):
         if not any(row.cell(2) for row in rows):
             return SiteList(rows, titles, {"disks": 1})
         if any(_SIZE.fullmatch("".join(row.cells[2:])) for row in rows):

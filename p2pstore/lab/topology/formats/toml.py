@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from p2pstore.code.layout.cycles import Cycle
 from p2pstore.errors import InvalidError
 from p2pstore.lab.topology.draft import Draft
-from p2pstore.lab.topology.facts import SETTINGS, settings_in
+from p2pstore.lab.topology.facts import SETTINGS, Setting, settings_in
 from p2pstore.lab.topology.values import (
     did_you_mean,
     latency_ms,
@@ -17,7 +17,7 @@ from p2pstore.lab.topology.values import (
 )
 
 _FILE_KEYS = ("defaults", "peers", "links", "cycles")
-_DEFAULT_KEYS = tuple(SETTINGS)
+_DEFAULT_KEYS = (*SETTINGS, "pool")
 _PEER_KEYS = (*_DEFAULT_KEYS, "neighbors")
 _LINK_KEYS = ("source", "target", "latency_ms")
 _CYCLE_KEYS = ("between", "level", "levels", "gamma")
@@ -43,12 +43,12 @@ def read_toml(text: str) -> Draft:
     draft = Draft()
     with located("[defaults]"):
         defaults = _table(document.get("defaults", {}), _DEFAULT_KEYS)
-        draft.defaults = settings_in(defaults)
+        draft.defaults = _settings(defaults)
     neighbors = {}
     for name, value in _peers(document.get("peers", {})):
         with located(f"peer {shown(name)}"):
             own = _table(value, _PEER_KEYS)
-            listed, settings = _list(own, "neighbors"), settings_in(own)
+            listed, settings = _list(own, "neighbors"), _settings(own)
         neighbors[draft.declare(name, settings)] = listed
     peer = draft.declared if neighbors else draft.mention
     for name, others in neighbors.items():
@@ -66,6 +66,14 @@ def read_toml(text: str) -> Draft:
         with located(f"cycle {number}"):
             draft.cycles.append(_cycle(_table(value, _CYCLE_KEYS), peer))
     return draft
+
+
+def _settings(table: Mapping[str, object]) -> dict[str, Setting]:
+    if "pool" not in table:
+        return settings_in(table)
+    if not isinstance(pool := table["pool"], bool):
+        raise InvalidError(f"pool is {shown(pool)}: write true or false, without quotes")
+    return settings_in(table) | {"pool": pool}
 
 
 def _parse(text: str) -> dict[str, object]:
