@@ -167,7 +167,7 @@ class Inventory(Protocol):
         """Return whether the piece is here, with enough shards to be decoded without help."""
 
     def has_shard_of(self, piece: Piece) -> bool:
-        """Return whether the piece is this cluster's, and any member still has a shard of it."""
+        """Return whether the piece, or a half of it, is this cluster's, and has any shard left."""
 
     def clusters_in(self, row: int) -> set[str]:
         """Return the clusters that have a piece in this row, stored here or folded here."""

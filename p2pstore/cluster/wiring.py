@@ -157,7 +157,7 @@ class WiredCluster:
         vitals = Vitals(directory, roster, index, fence, scanner, gauge, healer, senders, retirer)
         self.doctor = Doctor(mesh, shape, levels, vitals, senders, hazards)
         self.inventory = Inventory(
-            links, shape, levels, index, gauge, senders, hosting, reports, troubles
+            mesh, shape, levels, index, gauge, senders, hosting, reports, troubles
         )
         self.upkeep = Upkeep(
             agreements,

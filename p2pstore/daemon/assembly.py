@@ -117,6 +117,7 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
             links = Links(network, nursery, directory.contact, lasting.traffic)
             mesh = Mesh(directory, agreements, links, workers)
             await places.claim()
+            await _recall_doubt(places, agreements)
 
             rows, kept = database(home.row_index, index.SCHEMA, index.VERSION), KeptNamespaces()
             cluster = WiredCluster(
@@ -194,6 +195,14 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
                 await places.erase()
 
 
+async def _recall_doubt(places: Places, agreements: Agreements) -> None:
+    """Take up `unaccounted` from the members' copy of the home, which a backup of it may lack."""
+    held = await places.newest_copy()
+    if held and held.agreed.unaccounted and not agreements.ledger.unaccounted:
+        async with agreements.deciding():
+            await agreements.set_unaccounted(True)
+
+
 def _connect_signals(parts: Assembly, copier: Copier) -> None:
     """Connect the reviewer, the leaver and the copier to the signals that should wake them.
 
@@ -237,5 +246,4 @@ def _connect_routes(
         command.add_routes(control)
     gateway.add_routes(routes, forward=False)
     gateway.add_routes(control, forward=True)
-    switchboard.peer_routes, switchboard.control_routes = routes, control
-    switchboard.directory = mesh.directory
+    switchboard.connect(mesh.directory, routes, control)

@@ -23,6 +23,9 @@ FILE_NAME = "p2pstore-member"
 ROWS_FOLDER = "rows"
 COPY_FILE = "p2pstore-home"
 
+MISSING = "missing"
+"""What `read` returns for a folder that has no marker."""
+
 
 class Marker(Value):
     """The identity of a member: its cluster, its number there, and that cluster's splits."""
@@ -140,7 +143,7 @@ def read(disk: Disk, root: Path) -> Marker | str:
     | The file                                       | Result                |
     |------------------------------------------------|-----------------------|
     | Parses                                         | The `Marker`          |
-    | Does not exist                                 | "missing"             |
+    | Does not exist                                 | MISSING               |
     | Cannot be read, for a shortage in this process | The OSError is raised |
     | Cannot be read, for any other reason           | "unreadable: ..."     |
     | Is damaged, or of a later format               | "bad marker: ..."     |
@@ -148,7 +151,7 @@ def read(disk: Disk, root: Path) -> Marker | str:
     try:
         return _parse(read_file(disk, root / FILE_NAME))
     except FileNotFoundError:
-        return "missing"
+        return MISSING
     except OSError as error:
         if is_shortage(error):
             raise

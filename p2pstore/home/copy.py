@@ -55,6 +55,10 @@ class HomeCopy(Value):
         return len(charter.terms.divisions), charter.incarnation, self.boot.epoch, self.serial
 
     @property
+    def agreed(self) -> Ledger:
+        return envelope.unwrap(ledger.MAGIC, self.ledger, Ledger)
+
+    @property
     def statements(self) -> tuple[Signed, ...]:
         """The signed records and departures in its directory, the peer's own record included."""
         return envelope.unwrap(directory.MAGIC, self.directory, Statements).statements

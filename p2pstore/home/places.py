@@ -18,12 +18,16 @@ from p2pstore.disks.marker import Marker
 from p2pstore.disks.remote.client import SCHEME, RemotePlace
 from p2pstore.disks.roster import Roster
 from p2pstore.errors import InvalidError, P2PStoreError
+from p2pstore.home import copy
+from p2pstore.home.copy import HomeCopy
 from p2pstore.home.home import Home
 from p2pstore.runtime import tasks
 from p2pstore.runtime.cell import Cell
 from p2pstore.runtime.seam import Network, Runtime
 
 log = logging.getLogger(__name__)
+
+_COPY_SECONDS = 2.0
 
 
 class Places:
@@ -55,6 +59,19 @@ class Places:
                     raise in_use(place.name)
 
         await tasks.gather(claim, [p for p in self.roster.places if isinstance(p, FolderPlace)])
+
+    async def newest_copy(self) -> HomeCopy | None:
+        """Return the latest copy of this home on the members that answer at once, if any."""
+        found, charter = list[HomeCopy](), self._home.charter
+
+        async def read(place: Place) -> None:
+            with suppress(P2PStoreError):
+                held = copy.unseal(charter.secret, await place.read_copy())
+                found.extend([held] if held and held.charter.id == charter.id else [])
+
+        with trio.move_on_after(_COPY_SECONDS):
+            await tasks.gather(read, self.roster.places)
+        return max(found, key=lambda held: held.recency, default=None)
 
     async def erase(self) -> None:
         """Empty the members of a peer that has left, so that they can join another cluster.

@@ -176,7 +176,7 @@ class Leaver:
         for kept in list(self._store.kept.values()):
             await kept.catch_up.refresh()
             try:
-                await kept.namespace.assessor.check()
+                await kept.check_inheritable()
             except P2PStoreError as error:
                 raise RefusedError(f"the heir could not take everything over: {error}") from error
 

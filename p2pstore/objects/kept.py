@@ -3,6 +3,7 @@
 import trio
 
 from p2pstore.cluster.api import Cluster
+from p2pstore.errors import NotYetError
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.model.manifest import URGENT, Label
 from p2pstore.objects.catalog.numbering import Numbering
@@ -134,6 +135,25 @@ class KeptNamespace:
     def is_indexed(self) -> bool:
         """Whether every neighbor has been heard since the start, and the catalog lacks nothing."""
         return self.catch_up.is_caught_up and self.namespace.indexer.complete
+
+    async def check_inheritable(self) -> None:
+        """Raise unless an heir would find all that this keeper has, after one try to make it so.
+
+        Only this catalog knows what is spared or withheld. An heir would believe the notes that
+        declare those segments dead.
+        """
+        flags = self.namespace.catalog.flags
+        await self.reclaimer.worker.complete_pass()
+        if flags.spared:
+            await self.evacuator.worker.complete_pass()
+            await self.reclaimer.worker.complete_pass()
+        await self.namespace.assessor.check()
+        if flags.spared or not self.catch_up.is_caught_up:
+            why = self.evacuator.worker.problem or self.reclaimer.worker.problem
+            raise NotYetError(
+                f"it has yet to settle what its earlier starts wrote{why and f' ({why})'}: "
+                "run `sync` first"
+            )
 
     def dismiss(self) -> None:
         """Stop keeping the namespace. Queued writes still finish, and then the workers stop."""

@@ -72,7 +72,7 @@ class Completion:
         if accounted := self._witnessed and self._agreements.ledger.unaccounted:
             await self._knowledge.account()
         filled = list(filter(self._is_filled, sorted(self._roster.filling)))
-        if marking := bool(filled) and self._senders.all_audited and self._recall.worker.idle:
+        if marking := bool(filled) and self._senders.all_audited and not self._recall.is_pending:
             if await self._knowledge.before_filled(self._witnessed):
                 self._recall.request()
             for member in filter(self._is_filled, filled):

@@ -19,10 +19,15 @@ class Recall:
 
     def __init__(self, mesh: Mesh, workers: Workers) -> None:
         self.answered: Signal[[]] = Signal()
-        """Every neighbor that can be reached has made a pass over what it owes here."""
+        """The neighbors have been asked, and each that answered has sent what it could."""
         self.worker = workers.add(Worker("recalling folds", Duty.PROTECT, self._ask_all))
         self._mesh = mesh
-        self._wanted = False
+        self._wanted = self._asking = False
+
+    @property
+    def is_pending(self) -> bool:
+        """Whether a request has yet to be answered. `answered` is emitted when that ends."""
+        return self._wanted or self._asking
 
     def request(self) -> None:
         """Have every neighbor asked, in the background."""
@@ -31,9 +36,12 @@ class Recall:
 
     async def _ask_all(self) -> None:
         if self._wanted:
-            self._wanted = False
-            await tasks.gather(self._ask, self._mesh.agreements.active)
-            self.answered.emit()
+            self._wanted, self._asking = False, True
+            try:
+                await tasks.gather(self._ask, self._mesh.agreements.active)
+            finally:
+                self._asking = False
+                self.answered.emit()
 
     async def _ask(self, agreement: Agreement) -> None:
         with suppress(UnreachableError):  # It audits by itself when it is back.

@@ -8,10 +8,10 @@ from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.levels import Levels
 from p2pstore.cluster.rows.shape import Shape
 from p2pstore.cluster.writing.hosting import Hosting
+from p2pstore.mesh.mesh import Mesh
 from p2pstore.model.manifest import Piece
 from p2pstore.wire.messages.cluster import ListPieces, ListTroubled, Sighted, Troubled
 from p2pstore.wire.messages.control import Usage
-from p2pstore.wire.transport.links import Links
 
 
 class Inventory:
@@ -19,7 +19,7 @@ class Inventory:
 
     def __init__(
         self,
-        links: Links,
+        mesh: Mesh,
         shape: Shape,
         levels: Levels,
         index: RowIndex,
@@ -29,7 +29,8 @@ class Inventory:
         reports: Reports,
         troubles: Troubles,
     ) -> None:
-        self._links = links
+        self._links = mesh.links
+        self._lineage = mesh.directory.lineage
         self._shape = shape
         self._levels = levels
         self._index = index
@@ -72,11 +73,9 @@ class Inventory:
         return self._index.knows(piece.id) and len(lacking) <= self._levels.hierarchy()[0]
 
     def has_shard_of(self, piece: Piece) -> bool:
-        return (
-            piece.cluster == self._shape.id
-            and self._index.knows(piece.id)
-            and len(self._index.lacking_in(piece.row)) < self._shape.n
-        )
+        own = (part for part in self._lineage.pieces_now(piece) if part.cluster == self._shape.id)
+        listed = any(self._index.knows(part.id) for part in own)
+        return listed and len(self._index.lacking_in(piece.row)) < self._shape.n
 
     def clusters_in(self, row: int) -> set[str]:
         return self._index.clusters_in(row)

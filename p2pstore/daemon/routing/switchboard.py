@@ -52,6 +52,15 @@ class Switchboard:
         async with self.holding_objects(), self._rest.closed(_REST_PATIENCE_SECONDS):
             yield
 
+    def connect(self, directory: Directory, peer_routes: Routes, control_routes: Routes) -> None:
+        """Send calls to a new set of parts, until `disconnect`."""
+        assert not self.directory
+        self.directory, self.peer_routes, self.control_routes = (
+            directory,
+            peer_routes,
+            control_routes,
+        )
+
     async def disconnect(self) -> None:
         """Cancel every call to the present parts and wait for it to end, so that they can close."""
         with trio.CancelScope(shield=True):

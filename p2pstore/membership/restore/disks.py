@@ -68,7 +68,7 @@ def read_folder(disk: Disk, secret: bytes, home: Path, location: str) -> Found:
     except OSError:
         used = False
     problem = "it has shards, but no marker" if used else ""
-    return Found(location, problem=problem if found == "missing" else found)
+    return Found(location, problem=problem if found is marker.MISSING else found)
 
 
 async def read_processes(network: Network, secret: bytes, locations: Sequence[str]) -> list[Found]:

@@ -38,7 +38,7 @@ from p2pstore.mesh.agreements import ledger, terms
 from p2pstore.mesh.agreements.ledger import Ledger
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.mesh.gossip.protocol import Gossip
-from p2pstore.model import codec, envelope
+from p2pstore.model import codec
 from p2pstore.model.lineage import Division
 from p2pstore.runtime import tasks
 from p2pstore.runtime.files import make_folders
@@ -48,6 +48,7 @@ from p2pstore.wire.transport.links import Links
 from p2pstore.wire.transport.sockets import join_address, split_address
 
 _OTHERS_ASKED = 16
+_STEP = 256
 
 
 class NoCopyError(NotFoundError):
@@ -104,6 +105,8 @@ async def rebuild(
         if not (newest := disks.newest(peer, splits, found)):
             raise NoCopyError(f"none of these disks holds a copy of the home of {name}")
         charter, agreed = _make_successor(runtime, newest, directory, peer, name, splits)
+        if heard:  # No later restore from older disks, which hears nobody, may outrank it.
+            charter = codec.replace(charter, incarnation=charter.incarnation + _STEP)
         home = Home(path, charter, Settings(()))
         members = [home.marker(i) for i in range(terms.parameters_of(charter.terms).n)]
         placed = disks.arrange(members, found, directory)
@@ -114,7 +117,7 @@ async def rebuild(
             port = split_address(trial.address)[1]
         home = replace(home, settings=settings)
         if _is_outdated(newest, directory, peer):
-            agreed = from_network.ledger_from_records(directory, home)
+            agreed = from_network.ledger_from_records(directory, home, [newest])
             warnings.append(f"these disks missed a later start of {name}, and have to catch up")
 
         epoch = max(newest.boot.epoch + 1, *map(directory.epoch_after, (peer, newest.charter.id)))
@@ -191,7 +194,7 @@ def _make_successor(
     They are the copy's, halved by each of `splits` that it has missed. Raise a RefusedError if the
     peer has been restored since the copy was made.
     """
-    charter, agreed = copy.charter, envelope.unwrap(ledger.MAGIC, copy.ledger, Ledger)
+    charter, agreed = copy.charter, copy.agreed
     sides = [*(division.cluster for division in splits[1:]), peer]
     for depth in range(len(charter.terms.divisions), len(splits)):
         charter = decision.half_charter(charter, splits[depth], sides[depth])
@@ -205,7 +208,7 @@ def _make_successor(
             "pass the disks that it has now, or if those are lost, `restore` it with a token"
         )
     # A small step, so that a restore by token which nobody here has heard of still outranks it.
-    incarnation += 1 + runtime.random_bytes(1)[0]
+    incarnation += 1 + runtime.random_bytes(1)[0] % _STEP
     name = record.name if record else names.check_peer_name(name)
     key = runtime.random_bytes(32)
     return codec.replace(charter, name=name, key=key, incarnation=incarnation), agreed

@@ -6,6 +6,7 @@ what they lack proves nothing. The peer then fills them as it does any replaced 
 `from_kit` shares the steps that do not depend on where the old state comes from.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from p2pstore.disks.files.place import sole_writer
 from p2pstore.disks.marker import Marker
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError
 from p2pstore.home import copy
-from p2pstore.home.copy import OtherNetworkError
+from p2pstore.home.copy import HomeCopy, OtherNetworkError
 from p2pstore.home.home import Boot, Charter, Home, member_locations
 from p2pstore.home.invitation import Invitation
 from p2pstore.home.settings import Settings
@@ -65,11 +66,11 @@ async def restore(
                 await gossip.exchange(other, tell=False)
 
         await tasks.gather(ask, directory.linked(peer))
-        _learn_from_disks(runtime.disk, directory, invitation.secret, peer, path, settings)
+        copies = _learn_from_disks(runtime.disk, directory, invitation.secret, peer, path, settings)
         await check_lost(gossip, directory, peer)
 
         home = _draft(runtime, directory, peer, invitation.secret, path, settings)
-        agreed, epoch = ledger_from_records(directory, home), directory.epoch_after(peer)
+        agreed, epoch = ledger_from_records(directory, home, copies), directory.epoch_after(peer)
         _adopt_members(runtime, home)
         settle(runtime, home, agreed, Boot(epoch, port), directory)
         await gossip.publish(peer, [inviter, *directory.linked(peer)])
@@ -120,18 +121,21 @@ def settle(runtime: Runtime, home: Home, agreed: Ledger, boot: Boot, directory: 
 
 def _learn_from_disks(
     disk: Disk, directory: Directory, secret: bytes, peer: str, path: Path, settings: Settings
-) -> None:
-    """Merge into `directory` what the peer's copies on any surviving members know.
+) -> list[HomeCopy]:
+    """Return the peer's copies on any surviving members, and merge what they know into `directory`.
 
     They may know of starts and restores that no peer heard of, which the new home must outrank.
     """
     record = directory.record(peer)
     assert record
+    copies = []
     for location in member_locations(settings.members, terms.parameters_of(record.terms).n):
         with suppress(OSError, OtherNetworkError):
             found = copy.unseal(secret, marker.read_copy(disk, path / location))
             if found and found.charter.id == peer:
                 directory.merge(found.statements)
+                copies.append(found)
+    return copies
 
 
 def _draft(
@@ -160,7 +164,7 @@ def _draft(
     )
 
 
-def ledger_from_records(directory: Directory, home: Home) -> Ledger:
+def ledger_from_records(directory: Directory, home: Home, copies: Sequence[HomeCopy]) -> Ledger:
     """Return the peer's ledger, as far as the records in `directory` show it.
 
     Each agreement is in the records of both sides. The neighbor's is the more recent.
@@ -172,7 +176,7 @@ def ledger_from_records(directory: Directory, home: Home) -> Ledger:
     | Only the peer's own, which lacks a split | Nothing |
 
     No record says who had caught up, so everyone is awaited until it says so again. Promises to
-    heirs are lost.
+    heirs are lost. Only the newest of the members' `copies` says whether it was `unaccounted`.
     """
     peer, code, lineage = home.charter.id, home.charter.terms, directory.lineage
     own = directory.record(peer)
@@ -187,8 +191,14 @@ def ledger_from_records(directory: Directory, home: Home) -> Ledger:
                 found |= {a.peer: a for a in ledger.after_splits(mine, lineage)}
     wanted = min(code.k, ledger.equations(found.values(), ()))
     departure = directory.departures.get(peer)
+    newest = max(copies, key=lambda held: held.recency, default=None)
     return Ledger(
-        code.block_bytes, tuple(found.values()), wanted, departure=departure, awaited=tuple(found)
+        code.block_bytes,
+        tuple(found.values()),
+        wanted,
+        departure=departure,
+        awaited=tuple(found),
+        unaccounted=bool(newest and newest.agreed.unaccounted),
     )
 
 

@@ -354,10 +354,15 @@ def _check_understood(peer: RunningPeer, division: Division) -> None:
 
 
 def _check_fit(peer: RunningPeer) -> None:
-    """Raise a RefusedError if the peer is leaving, or lacks any member or shard."""
+    """Raise a RefusedError if the peer is leaving, or lacks any member, shard or piece."""
     cluster, name = peer.cluster, peer.home.charter.name
     if peer.leaver.phase:
         raise RefusedError(f"{name} is leaving")
+    # The new half would vouch for the other's list of pieces, which nobody else can.
+    if peer.mesh.agreements.ledger.unaccounted:
+        raise RefusedError(
+            f"{name} may have had pieces that nobody can list: `sync`, or `give-up`, first"
+        )
     if not cluster.upkeep.is_whole:
         raise RefusedError(
             f"{name} has members that are missing or damaged: `member replace` and `sync` first"

@@ -3,7 +3,7 @@
 The same code indexes a peer's own segments after a start, a departed peer's on its heir, and a dead
 keeper's on any other peer. It works in two steps:
 
-1. A *survey* collects labels from the namespace's bases or their helpers, and applies the notes.
+1. A *listing* collects labels from the namespace's bases or their helpers, and applies the notes.
 2. Tables are read when a request needs them. `Indexer._read` decides about one that cannot be.
 
 What is still out of sight then casts doubt on a key as follows. Its *origin* is the segment in
@@ -63,7 +63,7 @@ class Indexer:
         tenure: Tenure,
     ) -> None:
         self.silent: list[str] = []
-        """The clusters that the last survey asked and that gave no whole list."""
+        """The clusters that the last listing asked and that gave no whole list."""
         self.unsound: list[str] = []
         """The bases that gave no whole list, so that their helpers had to be asked."""
         self.forfeited: set[str] = set()
@@ -90,7 +90,7 @@ class Indexer:
         self._versions: dict[str, bytes] = {}
         self._noted: tuple[dict[str, bytes], list[str]] | None = None
         self._gap: Span | None = None
-        self._surveying = trio.Lock()
+        self._listing = trio.Lock()
         self._reading: tasks.Locks[int] = tasks.Locks()
 
     @property
@@ -110,28 +110,28 @@ class Indexer:
         return [peer for peer in self.silent if not (peer == self._directory.me and sees_own)]
 
     async def collect_labels(self, *, wide: bool = False, skip: str = "") -> None:
-        """Survey the namespace's bases, but for `skip`, which is known not to answer.
+        """List the namespace's bases, but for `skip`, which is known not to answer.
 
-        A base's helpers are asked if it gives no whole list, or if the survey is to be `wide`. A
+        A base's helpers are asked if it gives no whole list, or if the listing is to be `wide`. A
         cluster that has not changed sends nothing, and one that has sends all its labels of the
         namespace. A cluster that fails is noted in `silent`.
         """
-        async with self._surveying:
+        async with self._listing:
             await self._ask(wide, skip, None)
 
     async def look_from(self, first: int, patience: float = math.inf) -> bool:
-        """Survey bases and helpers from segment `first` on. Return whether all gave a whole list.
+        """List bases and helpers from segment `first` on. Return whether all gave a whole list.
 
         A neighbor that has not begun to answer after `patience` seconds counts as silent.
         """
-        async with self._surveying:
+        async with self._listing:
             await self._ask(True, "", first, patience)
             return not self.silent
 
     async def _ask(
         self, wide: bool, skip: str, first: int | None, patience: float = math.inf
     ) -> None:
-        """Make one survey, apply the new notes, and record who could not answer.
+        """Make one listing, apply the new notes, and record who could not answer.
 
         | Asked | When | Its list is whole if |
         |---|---|---|
@@ -143,7 +143,7 @@ class Indexer:
         helper whose whole list names it as `linked`. It starts again if the replies change the
         bases.
         """
-        assert self._surveying.locked()
+        assert self._listing.locked()
         directory, answers = self._directory, dict[str, Sighted | None]()
 
         async def ask(clusters: list[str]) -> None:

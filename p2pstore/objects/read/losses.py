@@ -102,7 +102,7 @@ class LossAssessor:
                 await self._add(loss, found)
 
     async def _assess_catalog(self, loss: Loss, skip: str) -> None:
-        """Survey widely, try every table, and add the gaps and the blindness that remain."""
+        """List widely, try every table, and add the gaps and the blindness that remain."""
         indexer, name = self._indexer, self._directory.name
         await indexer.collect_labels(wide=True, skip=skip)
         await indexer.read_all()

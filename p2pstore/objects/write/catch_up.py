@@ -128,7 +128,7 @@ class CatchUp:
             )
 
     async def _collect_labels(self) -> None:
-        """Survey as widely as the class's table says, and number above all that is found."""
+        """List as widely as the class's table says, and number above all that is found."""
         async with self._lock:
             wanted, indexer, index = self._wanted, self._indexer, self._catalog.segments
             ask = self._needs_neighbors or not self._catalog.flags.confirmed

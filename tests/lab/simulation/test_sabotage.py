@@ -94,6 +94,7 @@ SABOTAGES = [
     (drop_early, None, "a piece that was dropped", 0),
     (trust_the_disk, None, "differs from a fresh encoding", 9),
     (wait_for_the_lost, "site lost while it owes", "never ends", 2),
+    (wait_for_the_lost, "site lost in a write", "never ends", 2),
     (hide_spoiled_rows, "site lost while it owes", "would not survive", 2),
     (bury_the_originals_writes, "copied home", "would not survive", 0),
     (trust_the_backup, "rollback", "would not survive", 6),

@@ -2,8 +2,6 @@
 
 import json
 
-import pytest
-
 from tests.scenarios.losses.support import NEW, OLD, SAFE, SMALL
 from tests.support import s3 as s3_support
 
@@ -89,7 +87,6 @@ def test_every_command_names_a_loss_until_it_is_given_up(network, tmp_path):
     assert (json.loads(done.stdout)["losses"], done.stderr) == (NOTHING, b"")
 
 
-@pytest.mark.long
 def test_scrub_fails_while_data_cannot_be_decoded(network):
     network.local("up", *SMALL)
     network["p1"].put("bucket/key", SAFE)
