@@ -1,4 +1,5 @@
 import json
+import shlex
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -253,3 +254,61 @@ def test_importing_the_command_leaves_heavy_modules_unloaded():
     heavy = {"matplotlib", "networkx", "rich.table", "p2pstore.lab.planning"}
     code = f"import sys, p2pstore.cli.lab.plan; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+POOLS = "--suggest", "main office=4x2TB,b=4TB+1TB,c=6TB", "--stored", "main office=2TB,1TB"
+
+
+def test_a_plan_for_pools_prints_commands_that_a_shell_reads_as_the_json_has_them():
+    addresses = "main office=hq.lan:7400,b=[::1]:7401,{site}.lan:7400"
+    options = *POOLS, "--folders", "/srv/{site}/{n}", "--addresses", addresses
+    pools = json.loads(run(*options, "--json"))["pools"]
+    printed = [
+        shlex.split(line) for line in run(*options).splitlines() if line[:11] == "  p2pstore "
+    ]
+    assert [line[1:] for line in printed[:3]] == [each["arguments"] for each in pools["commands"]]
+    first, second, third = (" ".join(each["arguments"]) for each in pools["commands"])
+    assert first.startswith("init --name main office --listen 0.0.0.0:7400 --advertise hq.lan")
+    assert second.startswith("join TOKEN --name b --listen [::]:7401 --advertise [::1]:7401 --k")
+    assert second.endswith("--disk /srv/b/1 --disk /srv/b/2")
+    assert "--advertise c.lan:7400" in third
+    assert pools["replication_bytes"] == {"2": 8 * 10**12, "3": 12 * 10**12}
+    assert pools["fits"]
+
+
+def test_a_plan_for_pools_says_what_it_costs_holds_and_survives():
+    text = run("--suggest", "3x1", "--disks", "4TB", "--stored", "1TB")
+    assert "p1 4 TB 1 TB 1.51 TB 4 TB 2.66 TB 0 disks all" in rows_of(text)
+    assert "these 3 TB take 4.52 TB: 1.50 bytes per byte" in text
+    assert "Replication would take 6 TB for two copies" in text
+    assert "Usable capacity: 7.97 TB" in text
+    assert "cheap to survive a disk alone at main office" in run(*POOLS, "--placement", "home")
+
+
+def test_sites_with_too_few_disks_to_be_members_are_planned_as_pools():
+    report = json.loads(run("--suggest", "3x1", "--json"))
+    assert (report["overhead"], report["pools"]["capacity_bytes"]) == (1.5, None)
+    assert "pools" not in json.loads(run("--suggest", "3x12", "--json"))
+
+
+def test_a_written_plan_for_pools_plans_the_same_and_says_when_it_is_outgrown(tmp_path):
+    path = tmp_path / "net.toml"
+    first = json.loads(run(*POOLS, "--placement", "home", "-o", path, "--json"))
+    del first["suggestion"]
+    assert json.loads(run(path, "--json")) == first
+    assert "The data does not fit" in run(path, "--stored", "9TB")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        (("a=4TB,b=2",), "the disks of b have no sizes"),
+        (("a=2x4TB,b=4TB", "--folders", "/mnt"), "put {n} in it"),
+        (("a=4TB,b=4TB", "--addresses", "a=0.0.0.0:7400"), "--addresses: .* cannot be dialed"),
+        (("a a=4TB,b=4TB", "--addresses", "{site}:7400"), "cannot be a host"),
+        (("a=4TB,b=4TB", "--addresses", "c=c.lan:7400"), "'c' is not a peer"),
+    ],
+)
+def test_unclear_pools_are_refused(arguments, complaint):
+    with pytest.raises(InvalidError, match=complaint):
+        run("--suggest", *arguments)

@@ -4,9 +4,10 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from enum import StrEnum
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar, cast
 
 import typer
 
@@ -16,10 +17,22 @@ from p2pstore.code.layout.cycles import DEFAULT_FLOOR
 from p2pstore.errors import InvalidError
 
 if TYPE_CHECKING:
+    from p2pstore.lab.planning.pools.suggest import PoolSuggestion
+    from p2pstore.lab.planning.report import Deployment
+    from p2pstore.lab.planning.sites import Sites
+    from p2pstore.lab.planning.suggest import Suggestion
     from p2pstore.lab.topology import Topology
+    from p2pstore.wire.messages.objects import Placement
 
 _GOAL = "any one site, and two disks anywhere"
+_POOL_GOAL = "any one site"
 _MAX_LINKS = 15
+_Given = TypeVar("_Given", "Sites", "Topology")
+
+
+class Where(StrEnum):
+    home = "home"
+    spread = "spread"
 
 
 def plan(
@@ -29,7 +42,8 @@ def plan(
             metavar="TOPOLOGY",
             help="A form such as complete:5, ring:8, ring:8:2, grid:4x3, random:20:4 or paper12, "
             "or a file: an edge list, GraphML, GML, node-link JSON or TOML. With --suggest, also "
-            "sites and their disks: oslo=12,lyon=8,rome=12, or 5x12, or a CSV file of them.",
+            "sites and their disks: oslo=2x4TB+1TB,lyon=6TB, or counts as in oslo=12,lyon=8 or "
+            "5x12, or a CSV file of them.",
             autocompletion=completers.topologies,
         ),
     ],
@@ -54,13 +68,18 @@ def plan(
     ] = False,
     goal: Annotated[
         str | None,
-        typer.Option(metavar="WORDS", help="What a suggestion must survive.", show_default=_GOAL),
+        typer.Option(
+            metavar="WORDS",
+            help="What a suggestion must survive.",
+            show_default=f"{_GOAL}; for pools, {_POOL_GOAL}",
+        ),
     ] = None,
     disks: Annotated[
         str | None,
         typer.Option(
-            metavar="COUNTS",
-            help="The disks for a suggestion: oslo=12,lyon=8, or 12 for all, or a CSV file.",
+            metavar="DISKS",
+            help="The disks for a suggestion: oslo=2x4TB,lyon=6TB, or counts, or one value "
+            "for all, or a CSV file.",
             show_default="a file's disks, or k + r",
         ),
     ] = None,
@@ -88,6 +107,30 @@ def plan(
             "--fewest-links", help="Let a few sites do all the lending, and hold less data."
         ),
     ] = False,
+    placement: Annotated[
+        Where | None,
+        typer.Option(
+            help="For pools, where buckets keep their data. home keeps reads local.",
+            show_default="the cheaper with --suggest, or else home",
+        ),
+    ] = None,
+    folders: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATTERN",
+            help="For pools, each disk's folder in the commands, with {site} and the number {n}.",
+            show_default="/mnt/disk{n}",
+        ),
+    ] = None,
+    addresses: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="For pools, where sites are dialed in the commands: oslo=192.0.2.1:7400,... or "
+            "{site}.example.org:7400.",
+            show_default="loopback",
+        ),
+    ] = None,
     save: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="Write the network as TOML."),
@@ -112,39 +155,34 @@ def plan(
     from p2pstore.lab.planning import report, sites
     from p2pstore.lab.topology import load_topology, write
 
+    where = cast("Placement | None", placement and placement.value)
     suggestion = None
     if suggest:
-        from p2pstore.lab.planning import goals
-        from p2pstore.lab.planning import suggest as search
-
-        wanted = replace(goals.parse_goal(_GOAL if goal is None else goal), min_k=min_k or 1)
-        suggestion = search.suggest(
-            sites.load_sites(topology, disks),
-            wanted,
-            max_links or _MAX_LINKS,
-            fewest_links=fewest_links,
-        )
-        network = suggestion.topology
+        given = _with_stored(sites.load_sites(topology, disks), stored)
+        suggestion = _suggest(given, goal, min_k or 1, max_links or _MAX_LINKS, fewest_links, where)
+        network, where = suggestion.topology, suggestion.placement
     elif sites.is_short_form(topology) and not Path(topology).suffix:
         raise InvalidError("that lists sites and disks, not links: add --suggest to pick links")
     else:
         network = load_topology(
             topology, k=k, r=r, delta=delta, levels=levels, floor=floor, gamma=gamma
         )
-    network = _with_stored(network, stored)
+        network = _with_stored(network, stored)
+    deployment = _deployment(network, where, folders, addresses)
     if save:
-        comments = [f"The goal: {suggestion.goal}."] if suggestion else []
+        comments = [f"The goal: {suggestion.promise}."] if suggestion else []
+        comments += ["It is meant for spread buckets: --placement spread."] * (where == "spread")
         save.write_text(write.to_toml(network, comments), encoding="utf-8")
     if draw:
         from p2pstore.lab.planning import drawing
 
         drawing.draw(network.cooperation, output.printable(Path(topology).name)[:60], draw)
     if as_json:
-        typer.echo(json.dumps(report.report(network, suggestion), indent=2))
+        typer.echo(json.dumps(report.report(network, suggestion, deployment), indent=2))
     else:
         from p2pstore.cli.lab.plan_text import print_plan
 
-        print_plan(network, suggestion, save)
+        print_plan(network, suggestion, deployment, save)
 
 
 def _refuse(options: Mapping[str, object], reason: str) -> None:
@@ -165,12 +203,59 @@ def _check_target(option: str, path: Path | None, suffixes: tuple[str, ...], sou
         raise InvalidError(f"{option} would overwrite the topology {source}: pick another name")
 
 
-def _with_stored(network: "Topology", stored: str | None) -> "Topology":
-    from p2pstore.lab.planning.sites import stored_in
+def _suggest(
+    sites: "Sites",
+    goal: str | None,
+    min_k: int,
+    max_links: int,
+    fewest_links: bool,
+    placement: "Placement | None",
+) -> "Suggestion | PoolSuggestion":
+    """Each disk is a member, unless what is given or asked for needs pools."""
+    from p2pstore.lab.planning.goals import parse_goal
+
+    wanted = replace(parse_goal(_GOAL if goal is None else goal), min_k=min_k)
+    too_few = goal is None and min(sites.disks.values()) <= wanted.d0
+    if not (sites.sized or sites.pooled or placement or too_few):
+        from p2pstore.lab.planning.suggest import suggest
+
+        return suggest(sites, wanted, max_links, fewest_links=fewest_links)
+    from p2pstore.lab.planning.pools.suggest import suggest_pools
+
+    _refuse({"fewest-links": fewest_links or None}, "it is not for pools: use --max-links")
+    wanted = wanted if goal else replace(parse_goal(_POOL_GOAL), min_k=min_k)
+    return suggest_pools(sites, wanted, max_links, placement)
+
+
+def _deployment(
+    network: "Topology", placement: "Placement | None", folders: str | None, addresses: str | None
+) -> "Deployment | None":
+    """For a network in which every peer is a pool."""
+    if len(network.pools) < len(network.cooperation.peers):
+        _refuse(
+            {"placement": placement, "folders": folders, "addresses": addresses},
+            "it is for pools: give the disks' sizes with --suggest, or `pool = true` in a file",
+        )
+        return None
+    from p2pstore.lab.planning.pools import commands, outlook
+    from p2pstore.lab.planning.report import Deployment
+    from p2pstore.lab.topology.facts import by_peer
+    from p2pstore.lab.topology.values import located
+
+    with located("--addresses"):
+        dialed = {} if addresses is None else by_peer(addresses, network.pools, commands.address)
+    pattern = commands.DEFAULT_FOLDER if folders is None else folders
+    planned = commands.commands(network, pattern, dialed)
+    return Deployment(outlook.outlook(network, placement or "home"), planned)
+
+
+def _with_stored(given: _Given, stored: str | None) -> _Given:
+    from p2pstore.lab.planning.sites import Sites, stored_in
 
     if stored is None:
-        return network
-    amounts, notes = stored_in(stored, network.cooperation.peers)
+        return given
+    peers = given.disks if isinstance(given, Sites) else given.cooperation.peers
+    amounts, notes = stored_in(stored, peers)
     return replace(
-        network, stored_bytes={**network.stored_bytes, **amounts}, notes=(*network.notes, *notes)
+        given, stored_bytes={**given.stored_bytes, **amounts}, notes=(*given.notes, *notes)
     )

@@ -4,7 +4,7 @@ import shlex
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 from rich import box
 from rich.console import Console
@@ -18,6 +18,7 @@ from p2pstore.lab.topology import Topology
 from p2pstore.lab.topology.amounts import amount_text
 
 if TYPE_CHECKING:
+    from p2pstore.lab.planning.pools.suggest import PoolSuggestion
     from p2pstore.lab.planning.suggest import Suggestion
 
 _MAX_ROWS = 50
@@ -25,24 +26,30 @@ _MAX_NAMES = 6
 _MAX_REMEDIES = 8
 _FEW_ROWS = 10
 _COLORS = {"survives": "green", "loses data": "red"}
-_WORDY = {"Peer", "Site loss", "Between", "And", "Matched", "Links to"}
+_WORDY = {"Peer", "Site loss", "Between", "And", "Matched", "Links to", "Disks"}
 
 _Grid: TypeAlias = list[Sequence[str]]
 """The headings, and then the rows."""
 _Parts: TypeAlias = Iterator[str | _Grid]
 
 
-def print_plan(topology: Topology, suggestion: "Suggestion | None", saved: Path | None) -> None:
+def print_plan(
+    topology: Topology,
+    suggestion: "Suggestion | PoolSuggestion | None",
+    deployment: report.Deployment | None,
+    saved: Path | None,
+) -> None:
     cooperation = topology.cooperation
     parts = [
         *_peers(cooperation),
         *_helpers(cooperation, with_links=bool(suggestion)),
         *_cycles(cooperation),
-        *_stored(topology),
-        *_summary(cooperation),
-        *report.notes(topology),
-        *(_suggested(suggestion, saved) if suggestion else ()),
     ]
+    if deployment:
+        parts += _pools(topology, cast("PoolSuggestion | None", suggestion), deployment)
+    else:
+        parts += (*_stored(topology), *_summary(cooperation), *report.notes(topology))
+        parts += _suggested(cast("Suggestion", suggestion), saved) if suggestion else ()
     if saved:
         name = shlex.quote(str(saved))
         parts.append(f"Wrote {saved}. To try it: p2pstore local up DIR --topology {name}")
@@ -51,7 +58,9 @@ def print_plan(topology: Topology, suggestion: "Suggestion | None", saved: Path 
         console.width = 200
     for part in parts:
         if isinstance(part, str):
-            console.print(_printable(part, console.encoding), soft_wrap=not console.is_terminal)
+            # A command that was broken into lines could not be pasted.
+            whole = not console.is_terminal or part.startswith("  p2pstore ")
+            console.print(_printable(part, console.encoding), soft_wrap=whole)
         else:
             console.print(_table(part, console.encoding))
 
@@ -149,6 +158,21 @@ def _stored(topology: Topology) -> _Parts:
     yield ""
 
 
+def _pools(
+    topology: Topology, suggestion: "PoolSuggestion | None", deployment: report.Deployment
+) -> _Parts:
+    from p2pstore.cli.lab import plan_pools
+
+    seen = deployment.outlook
+    yield from (plan_pools.table(topology, seen), "")
+    yield from plan_pools.costs(topology, seen)
+    yield from (
+        plan_pools.choices(suggestion, seen) if suggestion else _exposed(topology.cooperation)
+    )
+    yield from (*report.notes(topology), "")
+    yield from plan_pools.setup(deployment.commands, seen)
+
+
 def _summary(cooperation: Cooperation) -> Iterator[str]:
     yield "A peer mends d0 lost members alone, and d1 with help when the other sites are intact."
     if cooperation.cycles:
@@ -157,6 +181,10 @@ def _summary(cooperation: Cooperation) -> Iterator[str]:
     filled = "Evenly filled" if alike else "Filled in proportion to each site's k"
     yield f"{filled}, the network stores {cooperation.overhead:.2f} bytes per byte of data."
     yield _weakest(cooperation)
+    yield from _exposed(cooperation)
+
+
+def _exposed(cooperation: Cooperation) -> Iterator[str]:
     exposed: dict[str, list[str]] = defaultdict(list)
     for name, remedy in weakness.remedies(cooperation).items():
         exposed[str(remedy)].append(name)

@@ -44,7 +44,7 @@ class Goal:
 
     @property
     def d0(self) -> int:
-        """Never 0, since delta is below r."""
+        """Where each disk is a member, every site mends at least one alone."""
         return max(1, self.alone)
 
     def d1(self, disks: int) -> int:

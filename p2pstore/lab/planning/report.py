@@ -1,6 +1,8 @@
 """A plan as JSON values."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, NamedTuple
 
 from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.layout.cycles import Cycle
@@ -8,10 +10,23 @@ from p2pstore.lab.planning import usage, weakness
 from p2pstore.lab.topology import Topology
 
 if TYPE_CHECKING:
+    from p2pstore.lab.planning.pools.outlook import Outlook
+    from p2pstore.lab.planning.pools.suggest import PoolSuggestion
     from p2pstore.lab.planning.suggest import Suggestion
 
 
-def report(topology: Topology, suggestion: "Suggestion | None" = None) -> dict[str, object]:
+class Deployment(NamedTuple):
+    """What a plan also says where every peer is a pool. `commands` are by site, in order."""
+
+    outlook: "Outlook"
+    commands: Mapping[str, Sequence[str]]
+
+
+def report(
+    topology: Topology,
+    suggestion: "Suggestion | PoolSuggestion | None" = None,
+    deployment: Deployment | None = None,
+) -> dict[str, object]:
     cooperation = topology.cooperation
     remedies = weakness.remedies(cooperation)
     whole: dict[str, object] = {
@@ -38,19 +53,35 @@ def report(topology: Topology, suggestion: "Suggestion | None" = None) -> dict[s
         }
     if suggestion:
         whole["suggestion"] = {
-            "goal": str(suggestion.goal),
+            "goal": suggestion.promise,
             "links": cooperation.links,
             "max_links": suggestion.max_links,
             "overhead_bound": suggestion.overhead_bound,
             "is_lowest": suggestion.is_lowest,
         }
+    if deployment:
+        whole["pools"] = _pools(deployment)
     return whole
+
+
+def _pools(deployment: Deployment) -> dict[str, object]:
+    from p2pstore.lab.planning.pools.commands import SPREAD_BUCKET
+
+    seen = deployment.outlook
+    return asdict(seen) | {
+        "fits": seen.fits,
+        "replication_bytes": {str(copies): copies * seen.stored_bytes for copies in (2, 3)},
+        "commands": [{"site": name, "arguments": x} for name, x in deployment.commands.items()],
+        "bucket_command": SPREAD_BUCKET if seen.placement == "spread" else None,
+    }
 
 
 def notes(topology: Topology) -> list[str]:
     peers = topology.cooperation.peers
     found = list(topology.notes)
     members = {name: n for name, n in topology.disks.items() if name not in topology.pools}
+    if topology.cooperation.cycles and len(topology.pools) == len(peers):
+        found.append("The commands make no cycles: `levels --topology FILE` adds them afterwards.")
     if unlike := [name for name, disks in members.items() if disks != peers[name].n]:
         name = unlike[0]
         found.append(

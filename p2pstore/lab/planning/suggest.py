@@ -31,6 +31,14 @@ class Suggestion:
     overhead_bound: float
 
     @property
+    def promise(self) -> str:
+        return str(self.goal)
+
+    @property
+    def placement(self) -> None:
+        """The choice does not weigh what the sites store, and so has none."""
+
+    @property
     def is_lowest(self) -> bool:
         return self.topology.cooperation.overhead <= self.overhead_bound
 
@@ -91,7 +99,8 @@ class _Search:
             if own < goal.d0 + goal.min_k:
                 raise InvalidError(
                     f"{name} has too few disks: to mend {goal.d0} alone and hold data it needs "
-                    f"{goal.d0 + goal.min_k}, and it has {own}. Add disks, or ask for less"
+                    f"{goal.d0 + goal.min_k}, and it has {own}. Add disks, ask for less, or "
+                    "give the disks' sizes for a plan with pools"
                 )
         if count * self._max_links // 2 > MAX_LINKS and not self._sites.links:
             raise InvalidError(

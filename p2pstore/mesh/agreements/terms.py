@@ -21,6 +21,14 @@ DEFAULT_MAX_NEIGHBORS = 255
 _NEAR_SECONDS = 0.02
 
 
+def most_members(block_bytes: int = DEFAULT_BLOCK_BYTES) -> int:
+    """Return the largest k + r with which a peer can use blocks of this size."""
+    rounded = 1 << (block_bytes - 1).bit_length()
+    if block_bytes <= DEFAULT_BLOCK_BYTES:
+        rounded = min(rounded, DEFAULT_BLOCK_BYTES)
+    return MAX_PAYLOAD_BYTES // rounded
+
+
 def make_terms(
     parameters: Parameters,
     block_bytes: int | None = None,
