@@ -20,6 +20,7 @@ An open or closing agreement is *sealed*. The rules:
 | `negotiator` | Proposes agreements, and answers proposals                     |
 | `berthing`   | Claims the berth from which a new agreement's columns follow   |
 | `terms`      | Chooses columns, block sizes and candidates. Pure functions    |
+| `choice`     | Chooses a new pool's code, if nobody did. Pure functions       |
 | `releases`   | Keeps lean codes from peers that do not understand them        |
 | `reviewer`   | Ends agreements, and mends those on which the two sides differ |
 | `book`       | `Agreements`, which keeps the ledger durably                   |
