@@ -1,3 +1,7 @@
+import pytest
+
+from p2pstore import P2PStoreError, UnreachableError
+from p2pstore.wire.messages.mesh import Propose
 from tests.support import content
 
 
@@ -32,3 +36,21 @@ async def test_a_dead_neighbor_and_an_owed_fold_are_not_called_protection(grid):
     assert status.problems == ("p3 does not answer", "p3 has not folded every piece")
     assert await margins(grid, "p2") == (2, 3, True)
     assert [peer.state for peer in status.peers] == ["alive", "alive", "dead"]
+
+
+async def test_a_link_that_was_proposed_and_never_answered_is_a_problem(grid):
+    await grid.up("grid:3x1")
+    links = grid.peers["p1"].mesh.links
+
+    async def losing_proposals(peer, request, *more, exchange=links.exchange):
+        if isinstance(request, Propose):
+            raise UnreachableError("the answer was lost")
+        return await exchange(peer, request, *more)
+
+    links.exchange = losing_proposals
+    with pytest.raises(P2PStoreError):
+        await grid["p1"].link("p3", timeout=0)
+    assert (await grid["p1"].status()).problems == ("its link to p3 is changing",)
+    del links.exchange
+    await grid.sync()
+    assert await margins(grid) == (2, 5, False)

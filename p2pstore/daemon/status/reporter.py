@@ -65,9 +65,13 @@ class Reporter:
         Other clusters that hold its data are asked too, unless a problem has been found already.
         """
         directory, own = self._directory, self._directory.own
+        agreed = self._mesh.agreements.all
         health = await self._cluster.doctor.examine()
         problems = [*await self._troubles(), *self._cluster.doctor.problems(health)]
         problems += await self._namespace_problems(thorough=not problems)
+        # The hierarchy below would count a neighbor that nobody has checked.
+        unsettled = (a for a in self._mesh.agreements.all if a.takes is None or a not in agreed)
+        problems += (f"its link to {directory.name(a.peer)} is changing" for a in unsettled)
         near = (directory.me, *(agreement.peer for agreement in self._mesh.agreements.active))
         answers = [answer for peer in near if (answer := health.get(peer))]
         stored = sum(answer.piece_bytes for answer in answers)
