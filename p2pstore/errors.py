@@ -67,6 +67,12 @@ class QuotaError(RefusedError):
     code = "quota"
 
 
+class NotPoolError(RefusedError):
+    """The request is for a pool of disks, and the peer has members."""
+
+    code = "not-pool"
+
+
 class FencedError(RefusedError):
     """The caller has been evicted, restored or started elsewhere, and has yet to hear of it."""
 

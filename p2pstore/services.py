@@ -30,7 +30,7 @@ async def open_services(
 ) -> AsyncIterator[None]:
     """`overrides` take the place of settings."""
     settings = replace(home.settings, **overrides)  # type: ignore[arg-type]
-    settings.check(len(settings.members))
+    settings.check(len(settings.places))
     certificate = home.path / settings.tls_certificate
     key = home.path / settings.tls_key if settings.tls_key else certificate
     tls = Certificate(certificate, key) if settings.tls_certificate else None

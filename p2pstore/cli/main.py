@@ -13,6 +13,7 @@ import typer
 from p2pstore.cli import completion, output, standard_streams
 from p2pstore.cli.commands import (
     bucket,
+    disk,
     levels,
     membership,
     objects,
@@ -92,6 +93,7 @@ for _command in (
 ):
     app.command()(_command)
 app.add_typer(bucket.app, name="bucket")
+app.add_typer(disk.app, name="disk")
 app.add_typer(experiment.app, name="experiment")
 app.add_typer(local.app, name="local")
 app.add_typer(upkeep.member, name="member")

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
 from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from io import FileIO
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from p2pstore import names
+from p2pstore.client import disks as pools
 from p2pstore.client import listing
 from p2pstore.client.levels import Leveller, Levels
 from p2pstore.client.progress import STALL_SECONDS, catch_up, check_patience, follow
@@ -28,6 +29,7 @@ from p2pstore.wire.messages import objects
 from p2pstore.wire.messages.control import (
     Compact,
     Compacted,
+    DiskStatus,
     Evict,
     Follow,
     GetStatus,
@@ -45,6 +47,7 @@ from p2pstore.wire.messages.control import (
     Sync,
     Unlink,
 )
+from p2pstore.wire.messages.disks import ListDisks, RemoveDisk
 from p2pstore.wire.messages.objects import BucketInfo, Explanation, ObjectInfo, Placement, Written
 from p2pstore.wire.transport import control
 
@@ -247,12 +250,41 @@ class AsyncClient:
         self, index: int | None = None, place: PathLike | None = None, *, wait: bool = True
     ) -> Replaced:
         """Adopt an empty member and rebuild it. With no `index`, every member that is missing."""
-        location = "" if place is None else os.fspath(place)
-        if location and not location.startswith("tcp://"):
-            location = os.path.abspath(location)
-        if not location.isprintable():
-            raise InvalidError("a member's path has characters that cannot be printed: rename it")
-        return await self._session.call(ReplaceMembers(index, location, wait))
+        return await self._session.call(ReplaceMembers(index, pools.location_of(place or ""), wait))
+
+    async def disks(self) -> tuple[DiskStatus, ...]:
+        return (await self._session.call(ListDisks())).disks
+
+    async def make_pool(self) -> None:
+        """Make a pool of the peer's members, where they are. The first release cannot open it."""
+        await pools.make_pool(self._session)
+
+    async def add_disk(
+        self,
+        place: PathLike,
+        *,
+        wait: bool = False,
+        timeout: float = STALL_SECONDS,
+        progress: Progress = no_progress,
+    ) -> None:
+        """Add a disk, making a pool first if need be. With `wait`, until the bands have moved."""
+        check_patience(timeout)
+        await pools.add(self._session, pools.required(place))
+        if wait:
+            await pools.settle(self._session, "", progress, timeout)
+
+    async def remove_disk(
+        self,
+        place: PathLike,
+        *,
+        force: bool = False,
+        timeout: float = STALL_SECONDS,
+        progress: Progress = no_progress,
+    ) -> None:
+        """Return once a disk is not needed. With `force`, even if the site then survives fewer."""
+        check_patience(timeout)
+        await self._session.call(RemoveDisk(location := pools.required(place), force))
+        await pools.settle(self._session, location, progress, timeout)
 
     async def link(
         self, peer: str, *, timeout: float = STALL_SECONDS, progress: Progress = no_progress
@@ -313,6 +345,7 @@ class AsyncClient:
         delta: int | None = None,
         listen: str = "",
         advertise: str = "",
+        disks: Iterable[PathLike] = (),
         progress: Progress = no_progress,
     ) -> None:
         """Give half of the cluster, or this k, r and delta, to a new peer in `home`."""
@@ -320,8 +353,9 @@ class AsyncClient:
             raise InvalidError("k, r and delta are from 0 to 256")
         if not (path := os.path.abspath(home)).isprintable():
             raise InvalidError("the new home's path has characters that cannot be printed")
+        given = tuple(map(pools.required, disks))
         await self._session.call(
-            Split(names.check_peer_name(name), path, k, r, delta, listen, advertise)
+            Split(names.check_peer_name(name), path, k, r, delta, listen, advertise, given)
         )
         await follow(partial(self._session.call, Follow("split")), progress, math.inf)
 

@@ -23,6 +23,7 @@ Imports run down this table. A part tells those above it of a change through a `
 | `wiring` | Builds the parts and connects their signals |
 | `health` | Reports on the cluster, and carries out an operator's commands |
 | `splitting` | Prepares the parity of two halves for a split |
+| `pooling` | Moves and rebuilds the bands of a pool, as its disks come and go |
 | `writing` | Chooses a row, stores a new piece in it, and has the piece folded |
 | `folding` | Keeps the neighbors' parity in step, and removes dead pieces |
 | `repair` | Finds and rebuilds missing or bad shards |

@@ -6,13 +6,14 @@ method that is not async reads only memory or a few entries of the row index.
 """
 
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias
 
 from p2pstore.code.decoding.steps import Method, Plan
 from p2pstore.code.parameters import Parameters
+from p2pstore.disks.roster import Share
 from p2pstore.errors import UnrecoverableError
 from p2pstore.model.lineage import Division
 from p2pstore.model.manifest import Label, Piece
@@ -28,7 +29,15 @@ from p2pstore.wire.messages.cluster import (
     Stored,
     Troubled,
 )
-from p2pstore.wire.messages.control import MemberStatus, Owed, Protection, Scrubbed, Usage
+from p2pstore.wire.messages.control import (
+    DiskStatus,
+    MemberStatus,
+    Outstanding,
+    Owed,
+    Protection,
+    Scrubbed,
+    Usage,
+)
 
 Healths: TypeAlias = dict[str, Health | None]
 """Each peer's health by its id, or None for a peer that did not answer."""
@@ -327,8 +336,8 @@ class Upkeep(Protocol):
     ) -> tuple[int, ...]:
         """Have `adopt` give a new disk to `member`, or to each missing one, and return which.
 
-        Raises a RefusedError if the member is working, or if it can still be read and some row
-        would not decode alone without it.
+        It is not for a pool. Raises a RefusedError if the member is working, or if it can still be
+        read and some row would not decode alone without it.
         """
 
     async def discard_garbage(self) -> None:
@@ -338,6 +347,53 @@ class Upkeep(Protocol):
         """Give the unused pages of the row index back to the disk."""
 
 
+class Moving(NamedTuple):
+    """How a pool treats its disks. A grace of 0 never ends, and a rate of 0 is no limit."""
+
+    grace_seconds: float
+    bytes_per_second: float
+
+
+class Pooling(Protocol):
+    """Keeps the bands of a cluster whose disks are a pool where they belong."""
+
+    def hurry(self) -> None:
+        """End the grace of the disks that are missing or failing now."""
+
+    async def reseat(self) -> None:
+        """Give the seats of missing disks to others where that is due, and scan them."""
+
+    def can_spare(self, disk: int) -> bool:
+        """Return whether a disk has nothing that any row could need."""
+
+    def separate(self, sides: Mapping[int, Collection[int]]) -> None:
+        """Move the bands until each disk has only these slots. With no `sides`, balance again."""
+
+    def shares(self) -> list[Share]:
+        """Return the room and the slots of each file system, as they are once it is balanced."""
+
+    def disks(self) -> tuple[DiskStatus, ...]: ...
+
+    def problems(self) -> list[str]:
+        """Return what will become of the bands of each missing disk, or what they wait for."""
+
+    def warnings(self) -> list[str]:
+        """Return what is wrong with disks that no row needs."""
+
+    def work(self) -> tuple[str, ...]:
+        """Return what `sync` waits for, which is not the balancing."""
+
+    def outstanding(self) -> Outstanding:
+        """Return all that is left until the pool is balanced. `left` is about that many bytes."""
+
+    async def remove(self, disk: int, *, force: bool) -> None:
+        """Begin to empty a disk, durably.
+
+        Raises a RefusedError if the others lack the room, or unless `force`, if the site would
+        survive fewer disks.
+        """
+
+
 class Doctor(Protocol):
     """Judges how well the cluster's pieces are protected now."""
 
@@ -345,7 +401,7 @@ class Doctor(Protocol):
         """Return the health of this peer, of its helpers, and of those that share their parity."""
 
     def protection(self, health: Healths) -> Protection:
-        """Return how many more members the weakest row can lose, alone and with help."""
+        """Return how many more disks the weakest row can lose, alone and with help."""
 
     def problems(self, health: Healths) -> list[str]:
         """Return every way in which the pieces are less protected than was agreed.
@@ -397,10 +453,17 @@ class Cluster(Protocol):
     def upkeep(self) -> Upkeep: ...
     @property
     def doctor(self) -> Doctor: ...
+    @property
+    def pooling(self) -> Pooling | None:
+        """None if each slot has a member of its own."""
 
     @property
     def hierarchy(self) -> tuple[int, ...]:
         """How many members a row may lose and be decoded: alone, and then at each level."""
+
+    @property
+    def tolerance(self) -> tuple[int, ...]:
+        """The hierarchy in disks: how many of those that are there may be lost, whichever."""
 
     def margin(self) -> int:
         """Return how many more members the weakest row can lose, and still decode without help.

@@ -6,7 +6,7 @@ No decision is made here. It is the one place that knows every part, so each can
 import sqlite3
 from functools import partial
 
-from p2pstore.cluster.api import Keepers, Signals
+from p2pstore.cluster.api import Keepers, Moving, Signals
 from p2pstore.cluster.decoding.combiner import Combiner
 from p2pstore.cluster.decoding.reader import Reader
 from p2pstore.cluster.decoding.reports import Reports
@@ -27,6 +27,7 @@ from p2pstore.cluster.health.inventory import Inventory
 from p2pstore.cluster.health.troubles import Troubles
 from p2pstore.cluster.health.upkeep import Upkeep
 from p2pstore.cluster.health.vitals import Vitals
+from p2pstore.cluster.pooling.tender import Tender
 from p2pstore.cluster.repair.healer import Healer
 from p2pstore.cluster.repair.repairer import Repairer
 from p2pstore.cluster.repair.scrubber import Scrubber
@@ -44,6 +45,7 @@ from p2pstore.cluster.splitting.splitter import Splitter
 from p2pstore.cluster.writing.allocator import RowAllocator
 from p2pstore.cluster.writing.hosting import Hosting
 from p2pstore.cluster.writing.writer import Writer
+from p2pstore.disks.pool.pool import DiskPool
 from p2pstore.disks.roster import Roster
 from p2pstore.mesh.agreements.terms import parameters_of
 from p2pstore.mesh.mesh import Mesh
@@ -69,6 +71,7 @@ class WiredCluster:
         keepers: Keepers,
         workers: Workers,
         scrub_days: float,
+        moving: Moving,
     ) -> None:
         directory, agreements, links, own = (
             mesh.directory,
@@ -81,7 +84,7 @@ class WiredCluster:
         self._runtime = runtime
 
         # Rows
-        self.index = index = RowIndex(database, own.id, directory.lineage)
+        self.index = index = RowIndex(database, own.id, directory.lineage, len(roster.bands))
         self._levels = levels = Levels(own.id, agreements, index)
         shape = Shape(own.id, own.name, self.parameters, levels.reserved)
         self.fence = fence = Fence(runtime.random_bytes)
@@ -136,7 +139,7 @@ class WiredCluster:
         scrubber = Scrubber(runtime, index, scanner, repairer, self.pace, scrub_days, workers)
 
         # Writing
-        self._allocator = allocator = RowAllocator(index, senders, hazards)
+        self._allocator = allocator = RowAllocator(shape, roster, index, senders, hazards)
         self.writer = Writer(
             runtime,
             agreements,
@@ -151,6 +154,15 @@ class WiredCluster:
             reconciler,
         )
         hosting = Hosting(directory, burials, allocator, self.writer, self.signals)
+
+        self.pooling = None
+        if isinstance(roster, DiskPool):
+            self.pooling = tender = Tender(
+                shape, roster, database, levels, rows, scanner, self.pace, moving, workers
+            )
+            roster.troubled.connect(tender.wake)
+            scanner.scanned.connect(tender.wake)
+            tender.unseated.cleared.connect(healer.retry_lost, self.signals.found.emit)
 
         # Health
         troubles = Troubles(index, fence, gauge, senders, hazards)
@@ -182,6 +194,11 @@ class WiredCluster:
     def hierarchy(self) -> tuple[int, ...]:
         return self._levels.hierarchy()
 
+    @property
+    def tolerance(self) -> tuple[int, ...]:
+        absent = max(len(band.absent) for band in self.roster.bands)
+        return tuple(max(0, self.roster.in_disks(slots - absent)) for slots in self.hierarchy)
+
     def margin(self) -> int:
         return self.gauge.margin()
 
@@ -203,7 +220,7 @@ class WiredCluster:
         directory.links_changed.connect(spoiled.review)
         directory.neighbor_restored.connect(self.fence.renew)
 
-        self.index.damaged.connect(healer.worker.wake)
+        self.index.damaged.connect(healer.note_damage)
         self._rows.lost_folds.connect(scanner.worker.wake, recall.request)
         self._rows.lost_piece.connect(self.fence.renew, self.senders.audit_again)
         scanner.checking.connect(self.index.divide, self.senders.try_to_enlist)
@@ -232,7 +249,7 @@ class WiredCluster:
         signals.found.connect(signals.guests_in_doubt.emit)
 
     def _recall_if_filling(self) -> None:
-        if self.roster.filling:
+        if self.roster.is_filling:
             self._recall.request()
 
     def _doubt_guests_if_strays(self) -> None:

@@ -5,6 +5,7 @@ from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 from sqlite3 import Connection
 
+from p2pstore.cluster.api import Moving
 from p2pstore.cluster.rows import index
 from p2pstore.cluster.wiring import WiredCluster
 from p2pstore.daemon.epoch import Epoch
@@ -21,6 +22,7 @@ from p2pstore.home.copier import Copier
 from p2pstore.home.home import Boot, Home
 from p2pstore.home.places import Places
 from p2pstore.membership.dependents import Dependents
+from p2pstore.membership.disks import DiskAdmin
 from p2pstore.membership.election import Election
 from p2pstore.membership.evict import Evictor
 from p2pstore.membership.give_up import LossAdmin
@@ -74,6 +76,7 @@ class Assembly:
     leaver: Leaver
     evictor: Evictor
     cycles: CycleChanger
+    disks: DiskAdmin
 
     @property
     def boot(self) -> Boot:
@@ -106,7 +109,9 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
             ledger = load_ledger(stored)
             record = home.record(ledger, epoch.life, epoch.boot.port)
             directory = Directory(home.identity, Cell(runtime, home.directory_file), record)
-            places = resources.enter_context(closing(Places(runtime, network, nursery, home)))
+            places = resources.enter_context(
+                closing(Places(runtime, network, nursery, home, epoch.life))
+            )
             copier = Copier(
                 runtime, home.charter, places, directory, stored.load(), lambda: epoch.boot, workers
             )
@@ -120,8 +125,10 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
             await _recall_doubt(places, agreements)
 
             rows, kept = database(home.row_index, index.SCHEMA, index.VERSION), KeptNamespaces()
+            settings = home.settings
+            moving = Moving(60 * settings.rebuild_minutes, 1e6 * settings.move_megabytes_per_second)
             cluster = WiredCluster(
-                runtime, mesh, places.roster, rows, kept, workers, home.settings.scrub_days
+                runtime, mesh, places.roster, rows, kept, workers, settings.scrub_days, moving
             )
             reviewer = Reviewer(directory, agreements, links, cluster.safeguards, workers)
             if roll.behind:
@@ -154,6 +161,15 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
             cycles = CycleChanger(
                 mesh, reviewer, cluster, lambda: lasting.splitting.phase is not None
             )
+            disks = DiskAdmin(
+                runtime,
+                home,
+                epoch.life,
+                places,
+                cluster,
+                lambda: bool(lasting.splitting.phase or leaver.phase),
+                workers,
+            )
             made = Assembly(
                 home,
                 epoch,
@@ -166,6 +182,7 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
                 leaver,
                 evictor,
                 cycles,
+                disks,
             )
             _connect_signals(made, copier)
 
@@ -237,12 +254,13 @@ def _connect_routes(
         LossAdmin(mesh, cluster, store),
     )
     backlog = Backlog(mesh, parts.reviewer, cluster, store, parts.workers, reporter)
-    admin = Admin(mesh, cluster, store, reporter, backlog, losses, parts.places.replace)
+    admin = Admin(mesh, cluster, store, reporter, backlog, losses, parts.disks)
+    linker = Linker(mesh, parts.reviewer, cluster, parts.cycles)
     for service in (mesh, parts.reviewer, cluster, store, dependents, election):
         service.add_routes(routes)
     for both in (losses, parts.leaver, parts.cycles):
         both.add_routes(routes, control)
-    for command in (admin, parts.evictor, Linker(mesh, parts.reviewer, cluster, parts.cycles)):
+    for command in (admin, parts.disks, parts.evictor, linker):
         command.add_routes(control)
     gateway.add_routes(routes, forward=False)
     gateway.add_routes(control, forward=True)

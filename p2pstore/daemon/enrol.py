@@ -19,7 +19,7 @@ from p2pstore.disks.marker import Marker
 from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import InvalidError
 from p2pstore.home import copy
-from p2pstore.home.home import RESERVED_FILE, RETIRED_FILE, Boot, Home, member_locations
+from p2pstore.home.home import LAYOUT_FILE, RESERVED_FILE, RETIRED_FILE, Boot, Home, located
 from p2pstore.home.invitation import Credentials, Invitation
 from p2pstore.home.listening import DEFAULT_LISTEN
 from p2pstore.home.settings import Settings
@@ -48,6 +48,18 @@ class PeerSpec:
     members: Sequence[str] = ()
     listen: str = DEFAULT_LISTEN
     advertise: str = ""
+    disks: Sequence[str] = ()
+    """A pool, in place of `members`."""
+
+    def settings(self, home: Path) -> Settings:
+        given = Settings(
+            tuple(self.members),
+            self.listen,
+            self.advertise,
+            self.max_neighbors,
+            disks=tuple(self.disks),
+        )
+        return located(given, self.parameters.n, home)
 
 
 def create(path: Path, spec: PeerSpec, secret: bytes | None = None) -> Home:
@@ -65,12 +77,24 @@ def invite(path: Path) -> Invitation:
 def invite_member(path: Path, index: int) -> Credentials:
     runtime = system_runtime()
     home = Home.load(runtime.disk, path)
+    if home.settings.disks:
+        raise InvalidError("its disks are a pool, whose processes get a token from `disk invite`")
     if not 0 <= index < (count := len(home.settings.members)):
         raise InvalidError(f"there is no member {index}: they are 0 to {count - 1}")
-    identity = home.identity
-    authority = identity.authority.public_bytes(Encoding.DER)
-    pem = identity.member_pem(index, runtime.random_bytes(32))
-    return Credentials(identity.peer, index, authority, pem, home.charter.terms.divisions)
+    return _credentials(home, home.marker(index), runtime.random_bytes(32))
+
+
+def invite_disk(path: Path) -> Credentials:
+    """Return the credentials of a new disk, which becomes part of a pool at `disk add`."""
+    runtime = system_runtime()
+    home = Home.load(runtime.disk, path)
+    return _credentials(home, home.new_disk(runtime), runtime.random_bytes(32))
+
+
+def _credentials(home: Home, of: Marker, key: bytes) -> Credentials:
+    authority = home.identity.authority.public_bytes(Encoding.DER)
+    pem = home.identity.member_pem(of.member, key)
+    return Credentials(of.cluster, of.member, authority, pem, of.divisions, of.pooled)
 
 
 async def join(
@@ -78,7 +102,7 @@ async def join(
 ) -> Joined:
     """Make a home and negotiate its agreements. If nobody agrees, nothing is left behind."""
     if not Home.exists(path):
-        await _reclaim(invitation, path, member_locations(spec.members, spec.parameters.n))
+        await _reclaim(invitation, path, spec.settings(path).places)
     with _creating(path, spec, invitation.secret) as (_, undo):
         async with open_daemon(path, joining=True) as peer:
             try:
@@ -148,9 +172,7 @@ def _creating(
     """Create a home. If the block fails, remove the paths that are still in the list."""
     runtime = system_runtime()
     terms = make_terms(spec.parameters, spec.block_bytes)
-    members = member_locations(spec.members, spec.parameters.n)
-    settings = Settings(members, spec.listen, spec.advertise, spec.max_neighbors)
-    home = Home.draft(runtime, path, spec.name, terms, settings, secret)
+    home = Home.draft(runtime, path, spec.name, terms, spec.settings(path), secret)
     check_owner(path, "identity")
     _check_unused(home)
     port = _free_port(spec.listen)
@@ -164,13 +186,10 @@ def _creating(
         "index",
         "run",
         RESERVED_FILE,
+        LAYOUT_FILE,
     )
     files = [path / name for name in names]
-    files += [
-        root / name
-        for root in home.folders.values()
-        for name in (marker.FILE_NAME, marker.ROWS_FOLDER, marker.COPY_FILE)
-    ]
+    files += [root / name for root in home.folders.values() for name in marker.OWN_NAMES]
     if taken := [file for file in files if file.exists()]:
         raise InvalidError(f"{taken[0]} is in the way: move it, or pick another folder")
     folders = {folder for file in files for folder in file.parents if not folder.exists()}

@@ -87,9 +87,9 @@ def enlist(disk: Disk, root: Path, credentials: Credentials, address: str = DEFA
     split_address(address)
     identity, found = credentials.marker(filling=True), marker.read(disk, root)
     if isinstance(found, Marker):
-        if not identity.descends_from(found):
+        if not (identity.descends_from(found) or found.descends_from(identity)):
             raise RefusedError(f"{root} is another member's disk: pick an unused folder")
-        for missed in identity.divisions[len(found.divisions) :]:
+        for missed in () if found.pooled else identity.divisions[len(found.divisions) :]:
             halves.divide(disk, root, found, missed)
             found = found.divided(missed)
     else:

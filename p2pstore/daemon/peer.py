@@ -106,6 +106,7 @@ class Peer:
         | The parts stop because | Then |
         |---|---|
         | A split was committed, or failed to be | They are built anew, and transfers go on |
+        | Its members have become a pool | Likewise |
         | A later start of this incarnation is known | It stops, and the home can be served again |
         | It left, was evicted or was restored elsewhere | It stops, and retires the home |
         | Its home is from before a split | It stops, and retires the home |
@@ -122,6 +123,7 @@ class Peer:
                     await self._splitting.tidy(self.parts)
                     await hold.aclose()
                     self.mesh.directory.must_stop.connect(self._interrupted.ring)
+                    self.parts.disks.pooled.connect(self._interrupted.ring)
                     with trio.move_on_after(0 if joining else _GREETING_SECONDS):
                         await self.mesh.gossip.greet()
                     if not (started or self.mesh.directory.ousted):
@@ -150,7 +152,7 @@ class Peer:
             )
 
     async def _work(self, joining: bool, hold: AsyncExitStack) -> None:
-        """Run the workers until the peer is ousted, or a split is prepared; then commit that split.
+        """Run the workers until the peer is ousted or pooled, or a split is prepared and committed.
 
         It returns with all calls held back in `hold`, which the caller releases when it has parts.
         """
@@ -158,12 +160,12 @@ class Peer:
         async with tasks.background() as nursery:
             if not (joining or directory.ousted):
                 nursery.start_soon(self.parts.workers.run)
-            while not directory.ousted:
+            while not (directory.ousted or self.parts.disks.is_outdated):
                 if self._splitting.is_due and await self._splitting.prepare(self.parts):
                     break
                 await self._interrupted.wait(float("inf"))
             await hold.enter_async_context(self.switchboard.holding_all())
-        if not directory.ousted:
+        if self._splitting.is_due and not (directory.ousted or self.parts.disks.is_outdated):
             await self._splitting.commit(self.parts)
 
     async def _split(self, request: Split, _: Incoming) -> Done:

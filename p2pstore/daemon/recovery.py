@@ -3,13 +3,13 @@
 import os
 import tempfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from p2pstore.daemon import enrol
-from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import InvalidError, P2PStoreError, UnreachableError
 from p2pstore.home import copy
-from p2pstore.home.home import NEEDED_FILES, Home, member_locations
+from p2pstore.home.home import NEEDED_FILES, Home, as_setting, member_locations
 from p2pstore.home.invitation import Invitation
 from p2pstore.home.kit import MAX_FILE_BYTES, Kit
 from p2pstore.home.listening import DEFAULT_LISTEN
@@ -101,7 +101,7 @@ async def restore(path: Path, kit: Kit, name: str, wishes: RestoreOptions) -> Re
     for address in filter(None, (wishes.listen, wishes.advertise, *wishes.meet)):
         split_address(address)
     given = wishes.members or sorted(map(str, (path / "disks").glob("[0-9]*")))
-    members = [_as_setting(path, location) for location in member_locations(given, 0)]
+    members = [as_setting(path, location) for location in member_locations(given, 0)]
     try:
         located = RestoreOptions(members, wishes.listen, wishes.advertise, wishes.meet)
         return await from_kit.rebuild(system_runtime(), enrol.network_of, kit, name, path, located)
@@ -109,6 +109,8 @@ async def restore(path: Path, kit: Kit, name: str, wishes: RestoreOptions) -> Re
         settings = Settings(
             tuple(wishes.members), wishes.listen or DEFAULT_LISTEN, wishes.advertise or ""
         )
+        if wishes.pool:
+            settings = replace(settings, members=(), disks=settings.members)
         for address in (*wishes.meet, *kit.addresses):
             with suppress(UnreachableError):
                 home = await enrol.restore(path, Invitation(kit.secret, address), name, settings)
@@ -117,13 +119,3 @@ async def restore(path: Path, kit: Kit, name: str, wishes: RestoreOptions) -> Re
             f"{error}, and no peer answers: mount the site's disks and list them with --member, "
             "or name a live peer with --meet HOST:PORT"
         ) from error
-
-
-def _as_setting(home: Path, location: str) -> str:
-    """Return a location as the settings should name it.
-
-    One in the home's `disks` is made relative, so that the two can be moved together.
-    """
-    if location.startswith(SCHEME) or not Path(location).is_relative_to(home / "disks"):
-        return location
-    return str(Path(location).relative_to(home))

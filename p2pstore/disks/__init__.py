@@ -1,6 +1,7 @@
-"""Stores a cluster's shards on its members, each of which is one failure domain.
+"""Stores a cluster's shards on its disks, each of which is one failure domain.
 
-A member is a local folder, or a process that serves one. For each row it holds a current shard, a
+A disk is a local folder, or a process that serves one. A member is what one disk has of one of the
+cluster's n slots: all of it, or in a pool, some bands. For each row it holds a current shard, a
 staged one while the row changes, and a floor. This package makes single operations on one member
 durable, and works out what a row is from what the members show. Locking a row, counting quorums
 and coding are left to `p2pstore.cluster`.
@@ -19,7 +20,9 @@ The rules:
 
 | Module      | Job                                                                   |
 |-------------|-----------------------------------------------------------------------|
-| `roster`    | Finds out which members are present, and where                        |
+| `pool`      | Finds the members among any number of disks, and moves them           |
+| `pinned`    | Finds them where each has a disk of its own                           |
+| `roster`    | What both of those answer: where each slot of a row is                |
 | `row_state` | Decides what a row contains, also after a crash. Pure functions       |
 | `files`     | A member that is a local folder                                       |
 | `remote`    | A member that is another process                                      |

@@ -21,7 +21,7 @@ SECONDS = 3600.0
 """The time limit of a pass over all of a member's files."""
 
 
-def divide(disk: Disk, root: Path, identity: Marker, division: Division) -> None:
+def divide(disk: Disk, root: Path, identity: Marker, division: Division, side: str = "") -> None:
     """Turn the member `identity` at `root` into its part of `division`. It may be repeated.
 
     | The marker at `root` is     | Then                                                    |
@@ -32,22 +32,29 @@ def divide(disk: Disk, root: Path, identity: Marker, division: Division) -> None
     |                             | not the half's are removed, and the marker is rewritten |
     | Another, or missing         | RefusedError                                            |
 
+    A pooled disk goes to the half `side`, and each of its parity slots is treated as such a member.
     The marker changes last, so a crash leaves a member that is divided again.
     """
     found = marker.read(disk, root)
-    if isinstance(found, Marker) and found.descends_from(identity.divided(division)):
+    if isinstance(found, Marker) and found.descends_from(identity.divided(division, side)):
         return
     if not (isinstance(found, Marker) and found.is_same(identity)):
         raise RefusedError(f"{root} is not member {identity.member} of the cluster that split")
-    divided = found.divided(division)
-    for folder, names in _folders(disk, root) if identity.member >= division.whole[0] else ():
+    for slot in range(division.before.k, division.before.n):
+        if identity.pooled or slot == identity.member:
+            tree = identity.tree(root, slot) if identity.pooled else root
+            _put_in_place(disk, tree, identity.slot(slot).divided(division))
+    marker.adopt(disk, root, found.divided(division, side))
+
+
+def _put_in_place(disk: Disk, tree: Path, divided: Marker) -> None:
+    for folder, names in _folders(disk, tree):
         for name in sorted(names):
             if name.endswith(SUFFIX):
                 disk.rename(folder / name, folder / name.removesuffix(SUFFIX))
             elif name + SUFFIX not in names and not _belongs(disk, folder / name, divided):
                 disk.remove(folder / name)
         disk.sync_folder(folder)
-    marker.adopt(disk, root, divided)
 
 
 def discard(disk: Disk, root: Path) -> None:

@@ -56,10 +56,14 @@ class Holding:
 
 
 class Room(NamedTuple):
-    """The bytes that puts may still use on a disk. Members with the same `disk` share them."""
+    """The bytes that puts may still use on a disk. Members with the same `disk` share them.
+
+    On a pooled disk they include the reserve, which the pool works out from `total_bytes`.
+    """
 
     free_bytes: int
     disk: str
+    total_bytes: int = 0
 
 
 class Member(Protocol):
@@ -103,10 +107,19 @@ class Member(Protocol):
         """Durably record a row's floor, in place of the one that it had, even if that is higher."""
 
     def folders(self) -> Awaitable[list[int]]:
-        """Return each number `row // ROWS_PER_FOLDER` under which there may be shards."""
+        """Return each number `row // ROWS_PER_FOLDER` that may have shards or floors."""
 
     def scan(self, folder: int) -> Awaitable[dict[int, Stamps]]:
         """Return the stamps of each row with files in one folder. It opens no shard."""
+
+    def occupied(self, folder: int) -> Awaitable[list[int]]:
+        """Return the rows of one folder that have a file or may have a floor, by names alone."""
+
+    def read_layout(self) -> Awaitable[bytes]:
+        """Return its disk's copy of the pool's layout, or b""."""
+
+    def keep_layout(self, content: bytes) -> Awaitable[None]:
+        """Durably replace that copy. It fails while an earlier call may still do so."""
 
     def keep_copy(self, content: bytes) -> Awaitable[None]:
         """Durably replace its copy of the peer's home."""
@@ -134,14 +147,20 @@ class Place(Protocol):
     async def identify(self) -> Marker | InUse | str:
         """Return the marker that is there, or a phrase that says why there is none."""
 
-    def member(self, identity: Marker) -> Member:
-        """Return the member that `identify` found. Its operations fail once another is there."""
+    def member(self, identity: Marker, slot: int | None = None) -> Member:
+        """Return the member that `identify` found. Its operations fail once another is there.
+
+        A pooled disk has one for each `slot`. Any of them will do for the disk as a whole.
+        """
+
+    async def check_unused(self, identity: Marker) -> None:
+        """Raise MemberError if `mark` could not adopt this place, as far as looking can tell."""
 
     async def mark(self, identity: Marker, *, adopt: bool) -> None:
-        """Rewrite this member's marker. With `adopt`, a place that is unused will do too."""
+        """Rewrite this member's marker, or make it a pool's. With `adopt`, any unused place."""
 
-    async def divide(self, identity: Marker, division: Division) -> None:
-        """Turn this member into its part of a split. It may be repeated."""
+    async def divide(self, identity: Marker, division: Division, side: str = "") -> None:
+        """Turn this member into its part of a split, or if pooled, `side`'s. It may be repeated."""
 
     async def read_copy(self) -> bytes:
         """Return the copy of the peer's home that is there, or b""."""

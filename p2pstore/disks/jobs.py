@@ -118,6 +118,7 @@ class JobQueue:
         """How many changes a shortage has cut off, and so perhaps left half made."""
         self._jobs: list[Job[Any]] = []
         """The admitted jobs. Abandoned ones that have started still hold threads, so they count."""
+        self._in_turn: Job[Any] | None = None
         self._turn = trio.StrictFIFOLock()
         self._freed = tasks.Bell()
         self.habits: defaultdict[float, Habit] = defaultdict(Habit)
@@ -126,6 +127,13 @@ class JobQueue:
     def job(self, work: Callable[[], T], seconds: float, on_error: OnError | None = None) -> Job[T]:
         """Return a job for `work`. Nothing runs until it is awaited or given to `attempt_all`."""
         return Job(self, work, seconds, on_error)
+
+    def take_turn(self, job: Job[Any]) -> bool:
+        """Return whether `job` may run: not while the last one that took a turn may still act."""
+        if self._in_turn in self._jobs and not self._in_turn.finished:
+            return False
+        self._in_turn = job
+        return True
 
     def admit(self, job: Job[Any], now: float) -> bool:
         """Admit the job if it need not wait, and return whether it was. If so, it must be run."""

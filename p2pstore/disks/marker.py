@@ -22,13 +22,21 @@ MAGIC = b"P2MK"
 FILE_NAME = "p2pstore-member"
 ROWS_FOLDER = "rows"
 COPY_FILE = "p2pstore-home"
+LAYOUT_FILE = "p2pstore-layout"
+SLOTS_FOLDER = "slots"
+OWN_NAMES = (FILE_NAME, ROWS_FOLDER, COPY_FILE, LAYOUT_FILE, SLOTS_FOLDER)
+POOL_FORMAT = 2
 
 MISSING = "missing"
 """What `read` returns for a folder that has no marker."""
 
 
 class Marker(Value):
-    """The identity of a member: its cluster, its number there, and that cluster's splits."""
+    """The identity of a disk: its cluster, its number there, and that cluster's splits.
+
+    The number is that of the one slot which it holds, unless it is `pooled`. It then only tells the
+    disk from the pool's others, and the layout says what it holds.
+    """
 
     cluster: Id
     member: Count
@@ -36,14 +44,31 @@ class Marker(Value):
     """Whether it was adopted empty and has yet to be rebuilt, so what it lacks proves nothing."""
     divisions: tuple[Division, ...] = ()
     """The splits that its cluster has been through."""
+    pooled: bool = False
+
+    def pack(self) -> bytes:
+        return envelope.wrap(MAGIC, self, POOL_FORMAT if self.pooled else envelope.FORMAT)
 
     def is_same(self, other: "Marker") -> bool:
         """Return whether both name one member after the same splits. `filling` may differ."""
-        return (self.cluster, self.member, self.divisions) == (
-            other.cluster,
-            other.member,
-            other.divisions,
-        )
+        return codec.replace(self, filling=other.filling) == other
+
+    def slot(self, slot: int) -> "Marker":
+        """Return the identity that the shards of a slot of this cluster have, on any disk."""
+        return Marker(self.cluster, slot, divisions=self.divisions)
+
+    def in_pool(self) -> "Marker":
+        """Return the marker that this disk has once its cluster has become a pool."""
+        return Marker(self.cluster, self.history[-1].member, False, self.divisions, True)
+
+    def tree(self, root: Path, slot: int) -> Path:
+        """Return the folder that has a slot's `rows` and `floors` on this pooled disk at `root`.
+
+        It is named by the slot's number before any split, so that a split renames nothing. A disk
+        that was a member has that number for its own, and keeps the slot's files where they were.
+        """
+        first = self.slot(slot).history[-1].member
+        return root if first == self.member else root / SLOTS_FOLDER / str(first)
 
     @property
     def history(self) -> list["Marker"]:
@@ -51,17 +76,26 @@ class Marker(Value):
         if not self.divisions:
             return [self]
         *earlier, last = self.divisions
+        if self.pooled:
+            return [self, *Marker(last.cluster, self.member, False, (*earlier,), True).history]
         members = last.members(self.cluster)
         if self.member >= len(members):
             return [self]
         return [self, *Marker(last.cluster, members[self.member], divisions=(*earlier,)).history]
 
     def descends_from(self, other: "Marker") -> bool:
-        """Return whether `other` is this member, as it is now or as it was before some split."""
+        """Return whether `other` is this member, as it is or was before a split or a pool."""
+        other = other.in_pool() if self.pooled else other
         return any(was.is_same(other) for was in self.history)
 
-    def divided(self, division: Division) -> "Marker":
-        """Return the marker that this member has once its cluster has been through `division`."""
+    def divided(self, division: Division, side: str = "") -> "Marker":
+        """Return the marker that this member has once its cluster has been through `division`.
+
+        Only a pooled disk must be told its `side`, which its number does not say.
+        """
+        if self.pooled:
+            assert side in division.sides
+            return Marker(side, self.member, False, (*self.divisions, division), True)
         side = division.side_of(self.member)
         member = division.members(side).index(self.member)
         return Marker(side, member, self.filling, (*self.divisions, division))
@@ -97,8 +131,16 @@ class Marker(Value):
 
 def adopt(disk: Disk, root: Path, marker: Marker) -> None:
     """Durably write `marker` to `root`, creating the folders. It replaces any marker there."""
-    make_folders(disk, root / ROWS_FOLDER)
-    replace_file(disk, root / FILE_NAME, envelope.wrap(MAGIC, marker))
+    make_folders(disk, root if marker.pooled else root / ROWS_FOLDER)
+    replace_file(disk, root / FILE_NAME, marker.pack())
+
+
+def trees(disk: Disk, root: Path) -> list[Path]:
+    """Return every folder of a disk that may have a slot's `rows` and `floors`, `root` last."""
+    with suppress(FileNotFoundError):
+        names = filter(shard.FOLDER_NAME.fullmatch, disk.names(root / SLOTS_FOLDER))
+        return [*(root / SLOTS_FOLDER / name for name in names), root]
+    return [root]
 
 
 def check_unused(disk: Disk, root: Path, marker: Marker) -> None:
@@ -112,29 +154,32 @@ def check_unused(disk: Disk, root: Path, marker: Marker) -> None:
     | A marker, or a first shard, of a later format    | UnsupportedError |
     | No shard that parses                             | It may be taken  |
     | A shard of this member, or of one in its history | It may be taken  |
-    | A shard of any other member                      | RefusedError     |
+    | A shard of its cluster, in a pool's `slots`      | It may be taken  |
+    | Any other shard                                  | RefusedError     |
     """
     with suppress(FileNotFoundError, CorruptError):
         _parse(read_file(disk, root / FILE_NAME))  # A later format is an error, not damage.
+    for tree in trees(disk, root):
+        if header := _first_header(disk, tree / ROWS_FOLDER):
+            owners = (was for was in marker.history if was.cluster == header.cluster)
+            if not any(
+                was.member == header.member if tree == root else was.pooled for was in owners
+            ):
+                raise RefusedError(f"{root} holds shards of another member")
+
+
+def _first_header(disk: Disk, rows: Path) -> ShardHeader | None:
     with suppress(FileNotFoundError):
-        for folder in filter(shard.FOLDER_NAME.fullmatch, disk.names(root / ROWS_FOLDER)):
-            names = filter(shard.FILE_NAME.fullmatch, disk.names(root / ROWS_FOLDER / folder))
-            for name in [*names][:16]:
-                with (
-                    closing(disk.open(root / ROWS_FOLDER / folder / name)) as file,
-                    suppress(CorruptError),
-                ):
-                    header = Shard.parse(file).header
-                    if (header.cluster, header.member) not in (
-                        (was.cluster, was.member) for was in marker.history
-                    ):
-                        raise RefusedError(f"{root} holds shards of another member")
-                    return
+        for folder in filter(shard.FOLDER_NAME.fullmatch, disk.names(rows)):
+            for name in [*filter(shard.FILE_NAME.fullmatch, disk.names(rows / folder))][:16]:
+                with closing(disk.open(rows / folder / name)) as file, suppress(CorruptError):
+                    return Shard.parse(file).header
+    return None
 
 
 @lru_cache(maxsize=512)
 def _parse(content: bytes) -> Marker:
-    return envelope.unwrap(MAGIC, content, Marker)
+    return envelope.unwrap(MAGIC, content, Marker, POOL_FORMAT)
 
 
 def read(disk: Disk, root: Path) -> Marker | str:
@@ -160,9 +205,9 @@ def read(disk: Disk, root: Path) -> Marker | str:
         return f"bad marker: {error}"
 
 
-def read_copy(disk: Disk, root: Path) -> bytes:
-    """Return the member's sealed copy of the peer's home, or b"" if it has none."""
+def read_copy(disk: Disk, root: Path, name: str = COPY_FILE) -> bytes:
+    """Return the disk's sealed copy of the peer's home, or of the layout; or b"" if it has none."""
     try:
-        return read_file(disk, root / COPY_FILE)
+        return read_file(disk, root / name)
     except FileNotFoundError:
         return b""

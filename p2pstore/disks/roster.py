@@ -1,239 +1,176 @@
-"""Tracks which of a cluster's members are present, going by their markers and not their places."""
+"""Says where each slot of each row is to be found, and which of them are there now.
 
-import logging
+Row R belongs to *band* R mod the number of bands, and all rows of a band are on the same disks. A
+*seat* is one slot of one band. `pinned` has one band, with a member for each slot. `pool` has many,
+and puts any seat on any disk.
+"""
+
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager
+from typing import NamedTuple, TypeAlias
 
-from p2pstore.disks.interface import InUse, Member, MemberError, Place
-from p2pstore.disks.marker import Marker
-from p2pstore.errors import ExhaustedError, InvalidError, P2PStoreError, RefusedError
-from p2pstore.model.lineage import Division
-from p2pstore.runtime import tasks
+from p2pstore.code import pooling
+from p2pstore.disks.interface import Member, MemberError, Place
 from p2pstore.runtime.signals import Signal
 from p2pstore.wire.messages.control import Condition, MemberStatus
 
-log = logging.getLogger(__name__)
+Seat: TypeAlias = tuple[int, int]
+"""A band and a slot."""
 
 
-class _Found(NamedTuple):
-    """A member at a place. `visit` is what the place's `visits` was when it was found."""
+class Band(NamedTuple):
+    """The slots of one band, as they are now. `disks` has the number of each one's disk."""
+
+    present: frozenset[int]
+    filling: frozenset[int]
+    """The slots that began empty on their disk, so that what they lack proves nothing yet."""
+    disks: tuple[int, ...]
+    full: bool = False
+    """Whether one of its disks is known to have no room, while the pool's other bands may."""
+
+    @property
+    def absent(self) -> frozenset[int]:
+        return frozenset(range(len(self.disks))) - self.present
+
+
+class Holder(NamedTuple):
+    """The files of one slot on one disk. Only those of these `bands` count."""
+
+    disk: int
+    slot: int
+    member: Member
+    bands: frozenset[int]
+
+
+class Mounted(NamedTuple):
+    """A disk that is there. `member` is another object each time that it arrives."""
 
     place: Place
-    visit: int
-    marker: Marker
     member: Member
 
 
-class Roster:
-    """The members of one cluster that were found when the markers were last read.
+class Share(NamedTuple):
+    """What puts may still use of one file system, and the slots of an average row that it has."""
 
-    There are as many `places` as members, but any member may be at any of them. An `index` is a
-    member's number, and a `position` is an index into `places`.
-    """
+    free_bytes: int
+    data: float
+    parity: float
 
-    def __init__(
-        self, cluster: str, places: Sequence[Place], divisions: tuple[Division, ...] = ()
-    ) -> None:
+
+class Roster(ABC):
+    """The disks of one cluster that were found when the markers were last read."""
+
+    bands: tuple[Band, ...]
+    """It is replaced by another tuple whenever anything in it changes."""
+
+    def __init__(self, places: Sequence[Place]) -> None:
         self.places = list(places)
         self.arrivals = 0
-        """How often a member has arrived: it was absent, has moved, or may have missed changes."""
-        self.filling: set[int] = set()
-        """The members that were adopted empty, so that what they lack proves nothing yet."""
+        """How often seats have arrived: they were absent, or may have missed changes."""
         self.shortage = ""
         """What this process lacked, if that kept the last `refresh` from reading some marker."""
         self.arrived: Signal[[]] = Signal()
         """Emitted at each of the `arrivals`."""
-        self._cluster = cluster
-        self._divisions = divisions
-        self._found: dict[int, _Found] = {}
-        self._problems: dict[int, str] = {}
-        self._failing: dict[int, str] = {}
-        self._rounds = self._latest = 0
 
-    def get(self, index: int) -> Member | None:
-        return self._found[index].member if index in self._found else None
+    def band(self, row: int) -> Band:
+        return self.bands[row % len(self.bands)]
 
     @property
-    def present(self) -> list[int]:
-        return sorted(self._found)
+    def filling(self) -> list[Seat]:
+        """The seats that are there, and have yet to be rebuilt."""
+        bands = enumerate(self.bands)
+        return [(b, slot) for b, band in bands for slot in sorted(band.filling & band.present)]
 
-    def marker(self, index: int, *, filling: bool = False) -> Marker:
-        """Return the marker that this member should have."""
-        return Marker(self._cluster, index, filling, self._divisions)
+    @property
+    def most_present(self) -> frozenset[int]:
+        """The slots that are there, in the band that has most."""
+        return max((band.present for band in self.bands), key=len)
 
-    def position(self, index: int) -> int:
-        """Return the position in `places` of a member, which must be present."""
-        return self.places.index(self._found[index].place)
+    @property
+    def is_filling(self) -> bool:
+        """Whether any seat has yet to be rebuilt, whether or not it is there."""
+        return any(band.filling for band in self.bands)
 
-    async def room(self) -> int:
-        """Return how many more bytes every present member can take. It asks each of them.
+    def in_disks(self, slots: int) -> int:
+        """Return how many disks can be lost, whichever they are, if each row can lose `slots`.
 
-        Members on one disk share what it has free. Raises MemberError if any of them fails.
+        A figure below 0 stays as it is. Slots that are absent must be allowed for already.
         """
-        rooms = await tasks.gather(lambda found: found.member.room(), self._found.values())
-        sharing = Counter(room.disk for room in rooms)
-        return min((room.free_bytes // sharing[room.disk] for room in rooms), default=0)
+        bands = {*self.bands}
+        held = [Counter(band.disks[slot] for slot in band.present) for band in bands]
+        limits = (pooling.disks_within(slots, h.values()) for h in held if slots < h.total())
+        return slots if slots < 0 else min(limits, default=self._all_disks(slots))
 
-    def status(self) -> tuple[MemberStatus, ...]:
-        """Return each member's place and state for the operator, with the cause of any trouble."""
+    @abstractmethod
+    def get(self, slot: int, row: int) -> Member | None:
+        """Return the member that has this slot of a row, if it is there."""
 
-        def status(index: int) -> MemberStatus:
-            if index not in self._found:
-                return MemberStatus(
-                    index, self.places[index].name, self._problems.get(index, "missing")
-                )
-            place, state = self._found[index].place, "rebuilding" if index in self.filling else "ok"
-            return MemberStatus(index, place.name, place.trouble or self._failing.get(index, state))
+    @abstractmethod
+    def using(self, row: int) -> AbstractAsyncContextManager[object]:
+        """Keep a row on the disks that it has, for the length of a block that may change it."""
 
-        return tuple(map(status, range(len(self.places))))
+    @abstractmethod
+    def holders(self) -> list[Holder]:
+        """Return every set of files that is there, whether or not any of them count."""
 
-    def condition(self, index: int) -> Condition:
-        """Return a member's state as other peers are told it, with no path or reason."""
-        if index not in self._found:
-            return "missing"
-        if self._found[index].place.trouble or index in self._failing:
-            return "unwritable"
-        return "rebuilding" if index in self.filling else "ok"
+    @abstractmethod
+    def mounted(self) -> dict[int, Mounted]:
+        """Return the disks that are there, by number."""
 
-    def note_write(self, index: int, error: MemberError | None) -> None:
+    @abstractmethod
+    def note_unseated(self, holder: Holder, bands: Iterable[int]) -> None:
+        """Record that `holder` has files of these bands, which are not its own."""
+
+    @abstractmethod
+    def has_unseated(self, band: int) -> bool:
+        """Return whether files of a band are known to be outside its seats."""
+
+    @abstractmethod
+    def may_hide(self, row: int) -> bool:
+        """Return whether a shard of the row may be somewhere other than in its seats."""
+
+    @abstractmethod
+    def reserve(self, slot: int, row: int) -> int:
+        """Return the `reserve` for a put to pass to this member."""
+
+    @abstractmethod
+    def note_write(self, slot: int, row: int, error: MemberError | None) -> None:
         """Record how a write to a member ended. `error` is None if it succeeded.
 
-        A member can be present and yet take no writes, because it is full or has turned read-only.
+        A disk can be present and yet take no writes, because it is full or has turned read-only.
         It counts as failing until a write succeeds or it arrives anew.
         """
-        if error is None:
-            self._failing.pop(index, None)
-        elif self._failing.get(index) != (problem := f"cannot be written: {error}"):
-            self._failing[index] = problem
-            log.warning("member %d %s", index, problem)
 
+    @abstractmethod
     async def refresh(self) -> None:
-        """Read every marker again, and try a write on each member that is failing.
+        """Read every marker again, and try a write on each disk that is failing.
 
         Calls may overlap. One is discarded if a later one has already finished, or if a marker was
         written after it began.
         """
-        self._rounds += 1
-        round_number, places = self._rounds, list(self.places)
-        answers = await tasks.gather(self._identify, places)
-        # If disks have changed places, one of these places may only now have let go of it.
-        for position in (i for i, answer in enumerate(answers) if isinstance(answer, InUse)):
-            answers[position] = await self._identify(places[position])
-        if round_number < self._latest:
-            return
-        self._latest = round_number
-        self.shortage = next((str(a) for a in answers if isinstance(a, ExhaustedError)), "")
-        known = {found.place: found for found in self._found.values()}
-        found = [
-            known.get(place, str(answer)) if isinstance(answer, ExhaustedError) else answer
-            for place, answer in zip(places, answers, strict=True)
-        ]
-        located: dict[int, _Found] = {}
-        for position, here in enumerate(found):
-            # Of two copies of one member, the one at its configured place is used.
-            if isinstance(here, _Found) and here.marker.member not in located.keys() - {position}:
-                located[here.marker.member] = here
-        for index, at_place in enumerate(found):
-            if index in located:
-                if located[index] is not self._found.get(index):
-                    self._arrive(located[index])
-                continue
-            problem = "missing" if isinstance(at_place, _Found) else str(at_place)
-            if self._problems.get(index) != problem:
-                log.warning("member %d (%s): %s", index, places[index].name, problem)
-            self._problems[index] = problem
-            self._found.pop(index, None)
-        await tasks.gather(self._try_again, sorted(self._failing))
 
-    async def _try_again(self, index: int) -> None:
-        if member := self.get(index):
-            with suppress(MemberError, ExhaustedError):
-                await member.try_write()
-                self.note_write(index, None)
+    @abstractmethod
+    async def rooms(self) -> list[Share]:
+        """Ask the disks that are there for their room. Raises MemberError if any of them fails."""
 
-    def vacancy(self, index: int) -> int:
-        """Return the position in `places` that a new disk for this member would take.
+    @abstractmethod
+    async def mark_filled(self, seats: Collection[Seat]) -> None:
+        """Durably record that these seats have been rebuilt. It stops if any disk arrives."""
 
-        Raises InvalidError if there is no such member, and RefusedError if it is present and takes
-        writes.
-        """
-        if not 0 <= index < len(self.places):
-            raise InvalidError(f"there is no member {index}: they are 0 to {len(self.places) - 1}")
-        if index in self._found:
-            if index not in self._failing:
-                raise RefusedError(f"member {index} is working: take its disk away first")
-            return self.position(index)
-        used = [found.place for found in self._found.values()]
-        free = [position for position, place in enumerate(self.places) if place not in used]
-        return index if index in free else free[0]
+    @abstractmethod
+    def status(self) -> tuple[MemberStatus, ...]:
+        """Return the place and state of each disk that it needs, with the cause of any trouble."""
 
-    async def adopt(self, index: int, place: Place) -> None:
-        """Mark `place` as this member, to be rebuilt, or raise RefusedError.
+    @abstractmethod
+    def conditions(self) -> tuple[Condition, ...]:
+        """Return the same states as other peers are told them, with no path or reason."""
 
-        The caller then puts it among `places`, and calls `refresh`.
-        """
-        try:
-            await place.mark(self.marker(index, filling=True), adopt=True)
-        except MemberError as error:
-            raise RefusedError(f"cannot make {place.name} member {index}: {error}") from error
-        self._found.pop(index, None)
-        self._latest = self._rounds + 1  # Looks that began before this are out of date.
-        log.info("member %d is now %s, and will be rebuilt", index, place.name)
+    @abstractmethod
+    def problems(self) -> list[str]:
+        """Return what is wrong with each disk that it needs, in words for an operator."""
 
-    async def mark_filled(self, index: int) -> None:
-        """Durably record that a member, which must be present, has been rebuilt."""
-        await self._found[index].place.mark(self.marker(index), adopt=False)
-        self._latest = self._rounds + 1
-        self.filling.discard(index)
-        log.info("member %d is rebuilt", index)
-
-    def _arrive(self, found: _Found) -> None:
-        place, marker = found.place, found.marker
-        index, known = marker.member, self._found.get(marker.member)
-        (self.filling.add if marker.filling else self.filling.discard)(index)
-        if not known or (known.place, known.visit) != (place, found.visit):
-            if self._problems.pop(index, None):
-                log.info("member %d is there, at %s", index, place.name)
-            self._failing.pop(index, None)
-            self._found[index] = found
-            self.arrivals += 1
-            self.arrived.emit()
-
-    async def _identify(self, place: Place) -> _Found | InUse | str | ExhaustedError:
-        """Return the member at `place`, or why there is none.
-
-        | The place has                                   | It is                                |
-        |-------------------------------------------------|--------------------------------------|
-        | A marker that a shortage keeps from being read  | Unknown: `refresh` keeps what it had |
-        | No marker that can be read, or another's lock   | No member, for the reason given      |
-        | One of these members' markers from before a     | Divided now, and then read again     |
-        | split                                           |                                      |
-        | A marker with this cluster's id and splits, and | That member, whatever the place      |
-        | a number below n                                |                                      |
-        | Any other marker                                | Another cluster's disk               |
-        """
-        try:
-            found = await place.identify()
-            while isinstance(found, Marker) and (missed := self._missed_split(found)):
-                await place.divide(found, missed)
-                found = await place.identify()
-        except ExhaustedError as error:
-            return error
-        except P2PStoreError as error:
-            return str(error)
-        if not isinstance(found, Marker):
-            return found
-        if found.member >= len(self.places) or not found.is_same(self.marker(found.member)):
-            return "another cluster's disk is in its place"
-        return _Found(place, place.visits, found, place.member(found))
-
-    def _missed_split(self, found: Marker) -> Division | None:
-        """Return the first split that `found` was away for, if it is a member of this cluster."""
-        done = len(found.divisions)
-        if done < len(self._divisions) and any(
-            self.marker(index).descends_from(found) for index in range(len(self.places))
-        ):
-            return self._divisions[done]
-        return None
+    @abstractmethod
+    def _all_disks(self, slots: int) -> int:
+        """Return what `in_disks` is where `slots` is a whole row or more."""

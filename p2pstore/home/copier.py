@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import trio
 
-from p2pstore.disks.interface import Member
+from p2pstore.disks.interface import Member, Place
 from p2pstore.errors import P2PStoreError, UnsupportedError
 from p2pstore.home import copy
 from p2pstore.home.copy import HomeCopy, OtherNetworkError
@@ -45,6 +45,7 @@ class _Holder:
     It is `examined` once its old copy has been read, and is given no new one before that.
     """
 
+    place: Place
     member: Member
     serial: int = 0
     examined: bool = False
@@ -120,12 +121,10 @@ class Copier:
 
         A daemon that has been ousted writes nothing, since the disks may be its successor's now.
         """
-        roster = self._places.roster
-        for index in range(len(roster.places)):
-            if not (member := roster.get(index)):
-                self._holders.pop(index, None)
-            elif index not in self._holders or self._holders[index].member is not member:
-                self._holders[index] = _Holder(member)
+        known, self._holders = self._holders, {}
+        for number, (place, member) in self._places.roster.mounted().items():
+            same = number in known and known[number].member is member
+            self._holders[number] = known[number] if same else _Holder(place, member)
         await tasks.gather(self._examine, [i for i, h in self._holders.items() if not h.examined])
         if self._directory.ousted:
             return
@@ -167,18 +166,15 @@ class Copier:
         | Of a later format | It is kept, and the member is given no other |
         | Any other, or missing or unreadable | It will be overwritten |
         """
-        holder, roster, charter = self._holders[index], self._places.roster, self._charter
-        if roster.get(index) is not holder.member:
-            return
-        content = b""
+        holder, charter, content = self._holders[index], self._charter, b""
         with suppress(P2PStoreError):  # One that cannot be read is of no use either.
-            content = await roster.places[roster.position(index)].read_copy()
+            content = await holder.place.read_copy()
         try:
             found = copy.unseal(charter.secret, content)
         except OtherNetworkError:
             found = None
         except UnsupportedError as error:
-            log.warning("member %d keeps its copy of the home: %s", index, error)
+            log.warning("%s keeps its copy of the home: %s", holder.place.name, error)
             found, holder.takes_copies = None, False
         ours = found and found.charter.id == charter.id
         if found and ours and found.charter.incarnation > charter.incarnation:

@@ -111,11 +111,10 @@ def store_stopped(runtime: Runtime, home: Home) -> None:
     )
     copy = HomeCopy(home.charter, boot, 0, home.settings.to_toml().encode(), agreed, packed)
     sealed = seal(copy, runtime.random_bytes(16))
-    members = [home.marker(index) for index in range(len(home.settings.members))]
     for root in home.folders.values():
         with suppress(OSError, RefusedError):
             found = marker.read(disk, root)
-            if isinstance(found, Marker) and any(m.descends_from(found) for m in members):
+            if isinstance(found, Marker) and home.owns(found):
                 old = unseal(secret, marker.read_copy(disk, root))
                 if not old or old.recency < copy.recency:
                     with sole_writer(runtime, root):

@@ -7,6 +7,7 @@
 | `boot` | The `Boot` |
 | `agreements` | The ledger: agreements, promises to heirs, and this peer's own departure |
 | `directory` | The signed records and departures of the peers that it knows |
+| `layout` | If the disks are a pool, which of them has each band |
 | `split` | The record of a split, while one is under way |
 | `retired` | Why the peer has stopped for good, if it has |
 | `index/` | SQLite indexes, which can be rebuilt |
@@ -23,6 +24,7 @@ from pathlib import Path
 from p2pstore import names
 from p2pstore.disks import marker
 from p2pstore.disks.marker import Marker
+from p2pstore.disks.pool.layout import PoolLayout
 from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import CorruptError, InvalidError, NotFoundError, RefusedError, RetiredError
 from p2pstore.home.settings import Settings
@@ -39,6 +41,9 @@ from p2pstore.wire.messages.mesh import PeerRecord, Terms
 CHARTER_MAGIC = b"P2ID"
 BOOT_MAGIC = b"P2BT"
 SPLIT_FILE = "split"
+LAYOUT_FILE = "layout"
+FIRST_DISK = 256
+"""The lowest number of a pool's disk. Lower ones belong to disks that were members."""
 RETIRED_FILE = "retired"
 RESERVED_FILE = "reserved"
 """In a folder that is to be the home of a new half. It has the id of the peer that is splitting."""
@@ -130,8 +135,15 @@ class Home:
     def create(self, disk: Disk) -> None:
         """Write a drafted home with no agreements, after marking its folders as its members."""
         make_folders(disk, self.path)
+        blank = PoolLayout(self.charter.id).pack()
         for index, root in self.folders.items():
-            marker.adopt(disk, root, self.marker(index))
+            if self.settings.disks:
+                marker.adopt(disk, root, self.disk_marker(FIRST_DISK + index))
+                replace_file(disk, root / marker.LAYOUT_FILE, blank)
+            else:
+                marker.adopt(disk, root, self.marker(index))
+        if self.settings.disks:
+            replace_file(disk, self.layout_file, blank)
         self.write(disk, Ledger(self.charter.terms.block_bytes), Boot())
 
     def write(self, disk: Disk, ledger: Ledger, boot: Boot, directory: bytes = b"") -> None:
@@ -149,6 +161,21 @@ class Home:
     def marker(self, index: int, *, filling: bool = False) -> Marker:
         """Return the marker that member `index` of this peer should have."""
         return Marker(self.charter.id, index, filling, self.charter.terms.divisions)
+
+    def disk_marker(self, number: int) -> Marker:
+        """Return the marker that the disk with this number should have, in this peer's pool."""
+        return Marker(self.charter.id, number, False, self.charter.terms.divisions, True)
+
+    def new_disk(self, runtime: Runtime) -> Marker:
+        """Return a marker whose number no disk has had, in any history of this home."""
+        return self.disk_marker(2 * FIRST_DISK + int.from_bytes(runtime.random_bytes(6)))
+
+    def owns(self, found: Marker) -> bool:
+        """Return whether a marker is that of one of this peer's disks, even from before a split."""
+        if self.settings.disks:
+            return self.disk_marker(found.in_pool().member).descends_from(found)
+        members = map(self.marker, range(parameters_of(self.charter.terms).n))
+        return any(member.descends_from(found) for member in members)
 
     def record(self, ledger: Ledger, version: int, port: int) -> PeerRecord:
         """Return the record that a daemon gossips of itself when it starts at `version`.
@@ -181,8 +208,8 @@ class Home:
 
     @property
     def folders(self) -> dict[int, Path]:
-        """The members that are directories, by index."""
-        members = enumerate(self.settings.members)
+        """The members or disks that are directories, by their position in the settings."""
+        members = enumerate(self.settings.places)
         return {i: self.path / member for i, member in members if not member.startswith(SCHEME)}
 
     @property
@@ -196,6 +223,10 @@ class Home:
     @property
     def directory_file(self) -> Path:
         return self.path / "directory"
+
+    @property
+    def layout_file(self) -> Path:
+        return self.path / LAYOUT_FILE
 
     @property
     def index_folder(self) -> Path:
@@ -234,6 +265,24 @@ class Home:
             disk.write_at(path, 0, packed)
 
 
+def as_setting(home: Path, location: str) -> str:
+    """Return a location as the settings should name it.
+
+    One in the home's `disks` is made relative, so that the two can be moved together.
+    """
+    if location.startswith(SCHEME) or not Path(location).is_relative_to(home / "disks"):
+        return location
+    return str(Path(location).relative_to(home))
+
+
+def located(settings: Settings, n: int, home: Path) -> Settings:
+    """Return the settings with the places that an operator gave, as `member_locations` has them."""
+    if settings.members and settings.disks:
+        raise InvalidError("give either --member, k + r times, or --disk, and not both")
+    places = member_locations(settings.places, n)
+    return settings.with_places(as_setting(home, at) if settings.disks else at for at in places)
+
+
 def member_locations(given: Sequence[str], count: int) -> tuple[str, ...]:
     """Return the members as settings name them: those given, or else `count` folders in the home.
 
@@ -244,7 +293,7 @@ def member_locations(given: Sequence[str], count: int) -> tuple[str, ...]:
         return tuple(f"disks/{index}" for index in range(count))
     locations = tuple(m if m.startswith(SCHEME) else str(Path(m).absolute()) for m in given)
     if not all(location.isprintable() for location in locations):
-        raise InvalidError("a member's path has characters that cannot be printed: rename it")
+        raise InvalidError("a disk's path has characters that cannot be printed: rename it")
     if len({Path(location).resolve() for location in locations}) < len(given):
-        raise InvalidError("two members are in the same place: each needs one of its own")
+        raise InvalidError("two members or disks are in the same place: each needs one of its own")
     return locations

@@ -4,7 +4,7 @@ import base64
 import binascii
 from typing import ClassVar, Self
 
-from p2pstore.disks.marker import Marker
+from p2pstore.disks.marker import POOL_FORMAT, Marker
 from p2pstore.errors import CorruptError, InvalidError
 from p2pstore.model import envelope
 from p2pstore.model.codec import Bytes32, Count, Id, Value
@@ -21,9 +21,13 @@ class _Token(Value):
     magic: ClassVar[bytes]
     command: ClassVar[str]
 
+    @property
+    def format(self) -> int:
+        return envelope.FORMAT
+
     def token(self) -> str:
         """Return the line to copy: the value's envelope in base 32, after a fixed prefix."""
-        encoded = base64.b32encode(envelope.wrap(self.magic, self))
+        encoded = base64.b32encode(envelope.wrap(self.magic, self, self.format))
         return _PREFIX + encoded.decode().rstrip("=").lower()
 
     @classmethod
@@ -35,7 +39,7 @@ class _Token(Value):
         text = "".join(token.split()).strip("\"'`\ufeff").lower().removeprefix(_PREFIX)
         try:
             packed = base64.b32decode(text + "=" * (-len(text) % 8), casefold=True)
-            return envelope.unwrap(cls.magic, packed, cls)
+            return envelope.unwrap(cls.magic, packed, cls, POOL_FORMAT)
         except (binascii.Error, ValueError, CorruptError) as error:
             raise InvalidError(
                 f"that is not a whole invitation: copy the line that `{cls.command}` prints again"
@@ -64,6 +68,14 @@ class Credentials(_Token):
     authority: bytes
     pem: bytes
     divisions: tuple[Division, ...] = ()
+    pooled: bool = False
+    """Whether `member` is the number of a pool's disk."""
+
+    @property
+    def format(self) -> int:
+        return POOL_FORMAT if self.pooled else envelope.FORMAT
 
     def marker(self, *, filling: bool = False) -> Marker:
-        return Marker(self.cluster, self.member, filling, self.divisions)
+        return Marker(
+            self.cluster, self.member, filling and not self.pooled, self.divisions, self.pooled
+        )

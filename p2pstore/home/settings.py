@@ -4,11 +4,13 @@ import codecs
 import ipaddress
 import json
 import tomllib
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import msgspec
 
+from p2pstore.disks.pool.layout import BANDS, MAX_DISKS
 from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import InvalidError
 from p2pstore.home.listening import DEFAULT_LISTEN
@@ -16,16 +18,21 @@ from p2pstore.mesh.agreements.terms import DEFAULT_MAX_NEIGHBORS
 from p2pstore.wire.transport.sockets import join_address, split_address
 
 _MAX_BYTES = 1024 * 1024
+_MEMBERS_COMMENT = (
+    "# Relative paths start at this folder. Members are known by their markers, not by\n"
+    "# their order here.\n"
+)
 
 
 @dataclass(frozen=True)
 class Settings:
     """The contents of config.toml. The comments that `to_toml` writes explain each field.
 
-    A member is a folder, whose path may be relative to the home, or a process's tcp:// address.
+    It lists either `members` or a pool's `disks`. Each is a folder, whose path may be relative to
+    the home, or a process's tcp:// address.
     """
 
-    members: tuple[str, ...]
+    members: tuple[str, ...] = ()
     listen: str = DEFAULT_LISTEN
     advertise: str = ""
     max_neighbors: int = DEFAULT_MAX_NEIGHBORS
@@ -34,9 +41,22 @@ class Settings:
     web: str = DEFAULT_LISTEN
     tls_certificate: str = ""
     tls_key: str = ""
+    disks: tuple[str, ...] = ()
+    rebuild_minutes: float = 10
+    move_megabytes_per_second: float = 50
+    bands: int = BANDS
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        return self.disks or self.members
+
+    def with_places(self, places: Iterable[str]) -> "Settings":
+        """Return the settings that list these in place of the present disks, or members."""
+        listed = tuple(places)
+        return replace(self, disks=listed) if self.disks else replace(self, members=listed)
 
     def check(self, members: int) -> None:
-        """Raise an InvalidError unless the settings are usable, and list this many `members`."""
+        """Raise an InvalidError unless the settings are usable, and list a pool or n `members`."""
         host, _ = split_address(self.listen)
         if self.advertise:
             host, _ = split_address(self.advertise)
@@ -45,7 +65,9 @@ class Settings:
                 f"other peers cannot dial {host}: give the address that they should use as "
                 "advertise (HOST:PORT)"
             )
-        if len(self.members) != members:
+        if self.disks:
+            self._check_pool()
+        elif len(self.members) != members or not members:
             raise InvalidError(f"k + r is {members}, but {len(self.members)} members are listed")
         if not (self.max_neighbors >= 0 and self.scrub_days >= 0):
             raise InvalidError("max_neighbors and scrub_days cannot be negative")
@@ -55,11 +77,23 @@ class Settings:
             raise InvalidError("a TLS key needs its certificate")
         if "\0" in self.tls_certificate + self.tls_key:
             raise InvalidError("a TLS file's path cannot have a NUL")
-        for member in self.members:
+        for member in self.places:
             if member.startswith(SCHEME):
                 split_address(member.removeprefix(SCHEME))
-        if any(not path or "\0" in path for path in self.members):
-            raise InvalidError("every member needs a path")
+        if any(not path or "\0" in path for path in self.places):
+            raise InvalidError(f"every {'disk' if self.disks else 'member'} needs a path")
+
+    def _check_pool(self) -> None:
+        if self.members:
+            raise InvalidError("it takes either members or disks, and not both")
+        if len(self.disks) > MAX_DISKS:
+            raise InvalidError(f"a pool has at most {MAX_DISKS} disks")
+        if len({*self.disks}) < len(self.disks):
+            raise InvalidError("a disk is listed twice")
+        if not (self.rebuild_minutes >= 0 and self.move_megabytes_per_second >= 0):
+            raise InvalidError("rebuild_minutes and move_megabytes_per_second cannot be negative")
+        if not 1 <= self.bands <= BANDS:
+            raise InvalidError(f"bands must be from 1 to {BANDS}")
 
     def address(self, port: int) -> str:
         """Return the address at which others dial this peer, when it listens on `port`."""
@@ -67,7 +101,6 @@ class Settings:
         return join_address(host, advertised or port)
 
     def to_toml(self) -> str:
-        members = "".join(f"    {_quoted(path)},\n" for path in self.members)
         return (
             "# Port 0 picks a free port, and keeps it for as long as it stays free.\n"
             f"listen = {_quoted(self.listen)}\n"
@@ -82,9 +115,21 @@ class Settings:
             "# PEM files. With them, both speak HTTPS. The key may be in the certificate's file.\n"
             f"tls_certificate = {_quoted(self.tls_certificate)}\n"
             f"tls_key = {_quoted(self.tls_key)}\n"
-            "# Relative paths start at this folder. Members are known by their markers, not by\n"
-            "# their order here.\n"
-            f"members = [\n{members}]\n"
+        ) + self._places_toml()
+
+    def _places_toml(self) -> str:
+        listed = "".join(f"    {_quoted(path)},\n" for path in self.places)
+        if not self.disks:
+            return f"{_MEMBERS_COMMENT}members = [\n{listed}]\n"
+        return (
+            "# How long a disk may be missing before it is rebuilt. 0 is for ever.\n"
+            f"rebuild_minutes = {self.rebuild_minutes:g}\n"
+            "# How fast bands move between disks. 0 is as fast as they can.\n"
+            f"move_megabytes_per_second = {self.move_megabytes_per_second:g}\n"
+            + (f"bands = {self.bands}\n" if self.bands != BANDS else "")
+            + "# Relative paths start here. Edit one only if its disk has moved,\n"
+            "# and otherwise use `disk add` and `disk remove`.\n"
+            f"disks = [\n{listed}]\n"
         )
 
     @classmethod

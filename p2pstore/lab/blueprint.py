@@ -1,5 +1,7 @@
 """The description of a local network, which is kept in its folder."""
 
+from pathlib import Path
+
 import msgspec
 
 from p2pstore.code.layout.cooperation import Cooperation
@@ -27,6 +29,10 @@ class Blueprint(msgspec.Struct, frozen=True):
     levels: int = 1
     cycles: tuple[Cycle, ...] = ()
     s3: bool = False
+    pools: dict[str, int] = {}
+    """How many disks each peer that has a pool was made with."""
+    disks: int = 0
+    """The same for a peer that is added, or 0 for members."""
 
     @classmethod
     def of(
@@ -49,7 +55,14 @@ class Blueprint(msgspec.Struct, frozen=True):
             cycles=cooperation.cycles,
         )
 
+    def pool_of(self, name: str, home: Path) -> tuple[str, ...]:
+        """Return the disks that a new home of this peer gets, or none if it gets members."""
+        count = self.pools.get(name, self.disks)
+        return tuple(str(home / "disks" / str(index)) for index in range(count))
+
     def __post_init__(self) -> None:
+        if self.member_processes and (self.pools or self.disks):
+            raise InvalidError("--member-processes is for members: leave it out, or the pools")
         count = sum(1 + code.n * self.member_processes for code in self.codes.values())
         if count > MAX_PROCESSES:
             raise InvalidError(

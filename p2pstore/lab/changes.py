@@ -44,7 +44,8 @@ async def add(
     invitation = _invitation(network, neighbors or ())
     await network.note_peer(name, parameters)
     try:
-        spec = enrol.PeerSpec(name, parameters, network.blueprint.block_bytes)
+        disks = network.blueprint.pool_of(name, network.home(name))
+        spec = enrol.PeerSpec(name, parameters, network.blueprint.block_bytes, disks=disks)
         joined = await enrol.join(network.home(name), spec, invitation, neighbors)
     finally:
         await _forget_unless_made(network, name)
@@ -64,7 +65,8 @@ async def restore(
         await network.kill(name)
         await tasks.gather(lambda member: member.stop(kill=True), network.members(name))
         shutil.rmtree(home / "index", ignore_errors=True)
-        await enrol.restore(home, _invitation(network, ()), name, Settings(()))
+        settings = Settings(disks=network.blueprint.pool_of(name, home))
+        await enrol.restore(home, _invitation(network, ()), name, settings)
         network.enlist_members(name)
     status = await network.start(name)
     if not wait:
@@ -95,6 +97,9 @@ async def split(
         await network.note_peer(new, Parameters(1, 1, 0))
         try:
             async with connect(network.process(name).home) as client:
+                if len(disks := await client.disks()) == 1:  # Each half needs one.
+                    taken = disks[0].path.endswith("/1")
+                    await client.add_disk(network.home(name) / "disks" / ("0" if taken else "1"))
                 await client.split(new, network.home(new), k=k, r=r, delta=delta, progress=progress)
         except UnreachableError:  # It may have got far enough to finish at its next start.
             raise

@@ -190,12 +190,12 @@ class LocalNetwork:
         }
         if members or self.blueprint.s3:
             home = Home.load(disk, peer.home)
-            places = list(home.settings.members)
+            places = list(home.settings.places)
             addresses = await tasks.gather(MemberProcess.start, members.values(), _MEMBERS_AT_ONCE)
             for index, address in zip(members, addresses, strict=True):
                 places[index] = SCHEME + address
             s3 = home.settings.s3 or DEFAULT_LISTEN * self.blueprint.s3
-            if (settings := replace(home.settings, members=tuple(places), s3=s3)) != home.settings:
+            if (settings := replace(home.settings.with_places(places), s3=s3)) != home.settings:
                 await peer.stop()
                 replace_file(disk, home.config_file, settings.to_toml().encode())
         # A copy outside the home lets a restored peer answer S3 clients where it did before.
@@ -212,7 +212,8 @@ class LocalNetwork:
         secret = None
         for name, parameters in blueprint.peers.items():
             if not Home.exists(self.home(name)):
-                spec = enrol.PeerSpec(name, parameters, blueprint.block_bytes)
+                disks = blueprint.pool_of(name, self.home(name))
+                spec = enrol.PeerSpec(name, parameters, blueprint.block_bytes, disks=disks)
                 enrol.create(self.home(name), spec, secret)
             self.enlist_members(name)
             secret = secret or enrol.invite(self.home(name)).secret

@@ -15,10 +15,13 @@ PREFIX = struct.Struct(">4sHI")
 CHECKSUM_BYTES = 8
 
 
-def wrap(magic: bytes, value: object) -> bytes:
-    """Return `value` in an envelope. The four bytes of `magic` say what kind of file it is."""
+def wrap(magic: bytes, value: object, version: int = FORMAT) -> bytes:
+    """Return `value` in an envelope. The four bytes of `magic` say what kind of file it is.
+
+    A value that an earlier release would misread gets a higher `version`, which that one refuses.
+    """
     body = codec.encode(value)
-    head = PREFIX.pack(magic, FORMAT, len(body)) + body
+    head = PREFIX.pack(magic, version, len(body)) + body
     return head + xxhash.xxh3_64_digest(head)
 
 
@@ -33,7 +36,7 @@ def size(magic: bytes, data: bytes) -> int:
     return PREFIX.size + length + CHECKSUM_BYTES
 
 
-def unwrap(magic: bytes, data: bytes, kind: type[T]) -> T:
+def unwrap(magic: bytes, data: bytes, kind: type[T], newest: int = FORMAT) -> T:
     """Return the value in the envelope that `data` begins with. Bytes after it are ignored.
 
     Raises CorruptError for damage, and UnsupportedError for another format. The checksum is tested
@@ -43,8 +46,8 @@ def unwrap(magic: bytes, data: bytes, kind: type[T]) -> T:
     if xxhash.xxh3_64_digest(data[:end]) != data[end : end + CHECKSUM_BYTES]:
         raise CorruptError("it fails its checksum")
     version = PREFIX.unpack_from(data)[1]
-    if version != FORMAT:
+    if not FORMAT <= version <= newest:
         raise UnsupportedError(
-            f"it has format {version}, and this release reads format {FORMAT}: upgrade p2pstore"
+            f"it has format {version}, and this release reads format {newest}: upgrade p2pstore"
         )
     return codec.decode(data[PREFIX.size : end], kind)

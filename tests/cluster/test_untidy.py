@@ -2,7 +2,7 @@
 
 import sqlite3
 
-from p2pstore.cluster.rows.untidy import UntidyRows
+from p2pstore.cluster.rows.tables.untidy import UntidyRows
 
 
 def test_a_row_is_tried_three_times_and_then_left_to_the_next_scan():

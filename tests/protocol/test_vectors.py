@@ -225,8 +225,10 @@ def test_gossip_is_signed_marked_and_digested(tmp_path):
 @each(FILES["files"])
 def test_envelope_files(vector):
     magic, value = vector["magic"].encode(), typed(vector)
-    assert envelope.wrap(magic, value).hex() == vector["hex"]
-    assert plain(envelope.unwrap(magic, unhex(vector["hex"]), type(value))) == vector["value"]
+    version = 2 if vector["type"] == "PoolLayout" or vector["value"].get("pooled") else 1
+    assert envelope.wrap(magic, value, version).hex() == vector["hex"]
+    read = envelope.unwrap(magic, unhex(vector["hex"]), type(value), version)
+    assert plain(read) == vector["value"]
 
 
 @pytest.mark.parametrize("kind", [Invitation, Credentials])

@@ -46,7 +46,7 @@ async def test_the_room_of_one_pool_counts_once(grid, monkeypatch, pools, sharin
     monkeypatch.setattr(psutil, "disk_partitions", lambda all: mounts)
     report(monkeypatch, frsize=2**20, blocks=10_000, bavail=96 + 600)
     await grid.up("complete:1")
-    assert await grid.peers["p1"].cluster.roster.room() == 600 * 2**20 // sharing
+    assert await grid.peers["p1"].cluster.writer.room() == 3 * (600 * 2**20 // sharing)
 
 
 @pytest.mark.parametrize(

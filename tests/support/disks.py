@@ -15,6 +15,8 @@ class FaultyDisk(SystemDisk):
         self.opened = 0
         self.capacity = None
         """If set, each member is on a disk of this size."""
+        self.sizes = {}
+        """By the name of its folder, the size of each disk that is a file system of its own."""
 
     def fail(self, code, when):
         def fault(operation, path):
@@ -48,18 +50,21 @@ class FaultyDisk(SystemDisk):
         return super().read(path, offset, length)
 
     def space(self, path):
-        if self.capacity is None:
+        name = Path(path).name
+        if (size := self.sizes.get(name, self.capacity)) is None:
             return super().space(path)
         used = 0
-        for file in Path(path).glob("rows/*/*"):
+        for file in Path(path).glob("**/rows/*/*"):
             with suppress(FileNotFoundError):
                 used += file.stat().st_size
-        return Space(self.capacity - used, self.capacity, None)
+        return Space(size - used, size, None, hash(name) if name in self.sizes else 0)
 
     def write(self, path, parts):
         self.fault("write", path := Path(path))
-        if "rows" in path.parts and self.space(path.parents[2]).free_bytes < sum(map(len, parts)):
-            raise OSError(errno.ENOSPC, "ENOSPC")
+        if "rows" in path.parts:
+            root = path.parents[4 if path.parents[3].name == "slots" else 2]
+            if self.space(root).free_bytes < sum(map(len, parts)):
+                raise OSError(errno.ENOSPC, "ENOSPC")
         return super().write(path, parts)
 
     def write_at(self, path, offset, data):

@@ -40,6 +40,16 @@ async def _inline(jobs, _habits=()):
         job()
 
 
+def member_of(path):
+    """The identity of the slot that a shard file belongs to."""
+    tree = path.parents[2]
+    root = tree.parents[1] if tree.parent.name == marker.SLOTS_FOLDER else tree
+    found = marker.read(SystemDisk(), root)
+    if not found.pooled:
+        return found
+    return next(found.slot(slot) for slot in range(256) if found.tree(root, slot) == tree)
+
+
 class Grid:
     """By default four peers, all linked, with (k, r, delta) = (3, 3, 1) and 16 KiB blocks."""
 
@@ -55,11 +65,13 @@ class Grid:
         self._nursery = nursery
         self._running = {}
 
-    async def up(self, topology="complete:4", k=3, r=3, delta=1, block_bytes=16384):
+    async def up(self, topology="complete:4", k=3, r=3, delta=1, block_bytes=16384, disks=0):
+        """With `disks`, each peer has a pool of so many."""
         cooperation = load_topology(topology, k=k, r=r, delta=delta).cooperation
         for name, parameters in cooperation.peers.items():
             earlier = [other for other in cooperation.neighbors[name] if other in self.peers]
-            await self.add(enrol.PeerSpec(name, parameters, block_bytes), earlier)
+            pool = [str(self.member(name, index)) for index in range(disks)]
+            await self.add(enrol.PeerSpec(name, parameters, block_bytes, disks=pool), earlier)
         for peer in self.peers.values():
             await peer.mesh.meet(self.address(next(iter(self.peers))))
         return self
@@ -128,10 +140,11 @@ class Grid:
         await self.stop(name)
         shutil.rmtree(self.home(name))
 
-    async def restore(self, name, *, start=True, members=(), home=None):
+    async def restore(self, name, *, start=True, members=(), disks=(), home=None):
         inviter = next(iter(self.peers))
         invitation = enrol.invite(self.home(inviter))
-        await enrol.restore(self.home(home or name), invitation, name, Settings(tuple(members)))
+        settings = Settings(tuple(members), disks=tuple(map(str, disks)))
+        await enrol.restore(self.home(home or name), invitation, name, settings)
         return await self.start(name) if start else None
 
     async def split(self, name, new, **share):
@@ -199,7 +212,7 @@ class Grid:
             await self.peers[name].cluster.upkeep.check_members()
 
     def shard_files(self, name="*", member="*"):
-        return sorted(self.folder.glob(f"{name}/disks/{member}/rows/*/*"))
+        return sorted(self.folder.glob(f"{name}/disks/{member}/**/rows/*/*"))
 
     def disk_use(self):
         return sum(path.stat().st_size for path in self.shard_files())
@@ -219,13 +232,16 @@ class Grid:
         The rows are those that each running peer's index lists. There are none only if `empty`.
         """
         shards, directory = defaultdict(dict), next(iter(self.peers.values())).mesh.directory
-        for path in self.shard_files():
+        for path in (path for path in self.shard_files() if "-snapshot/" not in str(path)):
             assert not path.suffix, f"{path} was left staged"
             with closing(SystemDisk().open(path)) as file:
                 shard = Shard.parse(file)
-                member = marker.read(SystemDisk(), path.parents[2])
+                member = member_of(path)
                 header = member.claim(shard.header)
                 body = np.frombuffer(shard.read(0, header.size), np.uint8)
+                assert header.member not in shards[header.cluster, header.row], (
+                    f"{path} is unseated"
+                )
                 shards[header.cluster, header.row][header.member] = (
                     directory.lineage.update(header.manifest),
                     body,

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from golden import pools
 from golden.forms import arbitrary, plain, vector
 from golden.sites import (
     ALPHA,
@@ -85,8 +86,14 @@ def file_vectors():
         (invitation.MEMBER_MAGIC, divided),
         (member_process.MAGIC, member_process.Post(CREDENTIALS, "192.0.2.9:0", 7500)),
     ]
+    shared = decision.PooledDisk("/mnt/b", 256, SPLIT.sibling)
+    outcome = codec.replace(
+        split_record().outcome, places=(), disks=(shared,), layout=pools.LAYOUT.pack()
+    )
+    files.append((decision.MAGIC, decision.SplitRecord(SPLIT, outcome)))
+    formats = [(*file, 1) for file in files] + [(*file, 2) for file in pools.FILES]
     return {
-        "files": [vector(v, envelope.wrap(magic, v), magic=magic.decode()) for magic, v in files],
+        "files": [vector(v, envelope.wrap(m, v, at), magic=m.decode()) for m, v, at in formats],
         "kit": {"value": plain(printed), "text": printed.text()},
         "invitation": {"value": plain(invited), "token": invited.token()},
         "credentials": {"value": plain(CREDENTIALS), "token": CREDENTIALS.token()},

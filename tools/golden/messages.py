@@ -3,6 +3,7 @@
 from blake3 import blake3
 
 from golden.forms import arbitrary, vector
+from golden.pools import pool_messages
 from golden.rows import halves_of_row
 from golden.sites import (
     ALPHA,
@@ -414,8 +415,12 @@ def remote_member_messages():
     ]
 
 
+def of_type(kind, messages):
+    return [message for message in messages if isinstance(message, kind)][:1]
+
+
 def message_vectors():
     messages = mesh_messages() + cluster_messages() + object_messages() + control_messages()
     messages += membership_messages() + guest_messages() + remote_member_messages()
-    messages += level_messages()
+    messages += level_messages() + pool_messages(*of_type(control.Status, messages))
     return {"messages": [vector(message) for message in messages]}

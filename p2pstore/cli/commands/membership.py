@@ -119,9 +119,13 @@ def split(
     advertise: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="Where others dial it, if not at --listen.")
     ] = "",
+    disks: Annotated[
+        list[str] | None,
+        typer.Option("--disk", metavar="DIR", help="One of a pool's disks that it is to have."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Give part of this peer's members to a new peer. No data moves."""
+    """Give part of this peer's members to a new peer. Only in a pool does data move."""
     from p2pstore.home.home import Home
     from p2pstore.runtime.host.system import SystemDisk
 
@@ -136,6 +140,7 @@ def split(
                 delta=delta,
                 listen=listen,
                 advertise=advertise,
+                disks=disks or (),
                 progress=progress,
             ),
         )

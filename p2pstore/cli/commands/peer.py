@@ -13,6 +13,7 @@ import typer
 from msgspec.structs import asdict
 
 from p2pstore.cli import output
+from p2pstore.cli.commands.disk import note_shared
 from p2pstore.cli.options import BlockSize, Delta, Json, K, Neighbors, R, home, listed, read_token
 from p2pstore.cli.running import run, run_daemon
 from p2pstore.code.parameters import Parameters
@@ -34,6 +35,14 @@ Members: TypeAlias = Annotated[
         metavar="PLACE",
         help="A folder, best on a disk of its own, or tcp://HOST:PORT. Give it k + r times.",
         show_default="folders inside the home",
+    ),
+]
+Disks: TypeAlias = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--disk",
+        metavar="PLACE",
+        help="A folder on a disk of any size, or tcp://HOST:PORT. Give any number, for a pool.",
     ),
 ]
 Listen: TypeAlias = Annotated[
@@ -66,6 +75,7 @@ def _spec(context: typer.Context) -> "PeerSpec":
         members=given["members"] or (),
         listen=given["listen"],
         advertise=given["advertise"],
+        disks=given["disks"] or (),
     )
 
 
@@ -78,19 +88,20 @@ def _default_name(path: Path) -> str:
 
 
 def _note_shared_disks(spec: "PeerSpec") -> None:
-    from p2pstore.runtime.host.volumes import space
-
-    devices = {m if m.startswith("tcp://") else space(m).device for m in spec.members}
-    if len(devices) < spec.parameters.n:
-        output.complain(
-            "some members share a disk, and so will fail together: --member places them", "note"
-        )
+    advice = "some members share a disk, and so will fail together: --disk or --member places them"
+    if spec.disks:
+        note_shared(spec.disks, "some disks are on one file system, and so will fail together")
+    elif spec.members:
+        note_shared(spec.members, advice)
+    else:
+        output.complain(advice, "note")
 
 
 def init(
     context: typer.Context,
     name: Name = None,
     members: Members = None,
+    disks: Disks = None,
     k: K = None,
     r: R = None,
     delta: Delta = None,
@@ -130,6 +141,7 @@ def join(
     neighbors: Neighbors = None,
     name: Name = None,
     members: Members = None,
+    disks: Disks = None,
     k: K = None,
     r: R = None,
     delta: Delta = None,

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from p2pstore.cli import output
-from p2pstore.cli.commands.peer import Members
+from p2pstore.cli.commands.peer import Disks, Members
 from p2pstore.cli.options import Json, home, read_token
 from p2pstore.cli.running import run
 from p2pstore.client.asynchronous import open_session
@@ -55,6 +55,7 @@ def restore(
         typer.Option(metavar="FILE", help="A recovery kit, or -, in place of TOKEN."),
     ] = None,
     members: Members = None,
+    disks: Disks = None,
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", show_default=f"127.0.0.1:0; {_AS_BEFORE}")
     ] = None,
@@ -81,9 +82,11 @@ def restore(
     from p2pstore.home.settings import Settings
     from p2pstore.membership.restore.from_kit import RestoreOptions
 
+    if members and disks:
+        raise typer.BadParameter("give either --member or --disk")
     if kit:
         name, *more = arguments  # As from `--member /mnt/*`.
-        if more and not members:
+        if more and not (members or disks):
             raise typer.BadParameter("--kit takes PEER alone, without TOKEN")
         piped = str(kit) == "-"
         loaded = (
@@ -91,7 +94,8 @@ def restore(
             if piped
             else recovery.load_kit(kit)
         )
-        wishes = RestoreOptions((*(members or ()), *more), listen, advertise, meet or ())
+        places = *(members or disks or ()), *more
+        wishes = RestoreOptions(places, listen, advertise, meet or (), bool(disks))
         rebuilt = run(lambda: recovery.restore(home(context), loaded, name, wishes))
         outlook = Outlook(None, tuple(rebuilt.warnings))
     elif len(arguments) != 2 or meet:
@@ -100,7 +104,9 @@ def restore(
         token, name = arguments
         invitation = Invitation.parse(read_token(token))
         address = DEFAULT_LISTEN if listen is None else listen
-        settings = Settings(tuple(members or ()), address, advertise or "")
+        settings = Settings(
+            tuple(members or ()), address, advertise or "", disks=tuple(disks or ())
+        )
         made = run(lambda: enrol.restore(home(context), invitation, name, settings))
         outlook = run(lambda: forecast(made, invitation.address))
     for warning in outlook.warnings:

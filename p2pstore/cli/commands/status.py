@@ -40,6 +40,8 @@ def _print(report: Status) -> None:
     output.print_columns(_summary(report), indent="  ")
     for problem in report.problems:
         output.say(f"  problem: {problem}")
+    for warning in report.warnings:
+        output.say(f"  warning: {warning}")
     for reason in report.owed.reasons:
         output.say(f"  waiting: {reason}")
     output.say("peers")
@@ -53,10 +55,7 @@ def _print(report: Status) -> None:
 
 
 def _summary(report: Status) -> list[tuple[str, str]]:
-    n, (alone, *_, helped) = len(report.members), report.hierarchy
-    usage, traffic, owed, now = report.usage, report.traffic, report.owed, report.protection
-    site = "the whole site" if helped >= n else f"{helped}, so NOT the loss of the whole site"
-    more = [f"{count} more" if count >= 0 else "none" for count in (now.alone, now.with_help)]
+    usage, traffic, owed = report.usage, report.traffic, report.owed
     work = [
         counted(owed.folds, "fold"),
         counted(owed.unfolds, "unfold"),
@@ -67,12 +66,7 @@ def _summary(report: Status) -> list[tuple[str, str]]:
     return [
         ("code", code),
         ("kernel", report.kernel),
-        (
-            "hierarchy",
-            f"{report.hierarchy}: mends {counted(alone, 'lost member')} alone; with help, {site}",
-        ),
-        ("now", f"the weakest row can lose {more[0]} alone, and {more[1]} with help"),
-        ("members", f"{sum(member.state == 'ok' for member in report.members)} of {n} working"),
+        *_protection(report),
         ("stored", f"{size(usage.piece_bytes)} of its own, in {size(usage.shard_bytes)} of shards"),
         (
             "overhead",
@@ -84,6 +78,22 @@ def _summary(report: Status) -> list[tuple[str, str]]:
         ("traffic", f"{size(traffic.sent_bytes)} sent, {size(traffic.received_bytes)} received"),
         *([("s3", report.endpoints.s3)] if report.endpoints.s3 else []),
         *([("page", report.endpoints.web)] if report.endpoints.web else []),
+    ]
+
+
+def _protection(report: Status) -> list[tuple[str, str]]:
+    """In a pool, everything but the hierarchy itself is counted in disks."""
+    noun, now = "disk" if report.pool else "member", report.protection
+    alone, *_, helped = report.tolerance if report.pool else report.hierarchy
+    site = f"{helped}, so NOT the loss of the whole site"
+    site = "the whole site" if report.hierarchy[-1] >= report.k + report.r else site
+    more = [f"{count} more" if count >= 0 else "none" for count in (now.alone, now.with_help)]
+    working = sum(member.state == "ok" for member in report.members)
+    mends = f"mends {counted(alone, f'lost {noun}')} alone"
+    return [
+        ("hierarchy", f"{report.hierarchy}: {mends}; with help, {site}"),
+        ("now", f"the weakest row can lose {more[0]} alone, and {more[1]} with help"),
+        (f"{noun}s", f"{working} of {len(report.members)} working"),
     ]
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 import typer
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from p2pstore.cli import completers, output
 from p2pstore.cli.options import (
@@ -72,6 +72,10 @@ def up(
     member_processes: Annotated[
         bool, typer.Option("--member-processes", help="Run each member as a process too.")
     ] = False,
+    disks: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=255, help="Give each peer a pool of N disks."),
+    ] = None,
     s3: Annotated[bool, typer.Option("--s3", help="Give each peer an S3 endpoint.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -84,8 +88,16 @@ def up(
         spec = _DEFAULT_TOPOLOGY if topology is None else topology
         loaded = read_topology(spec, k, r, delta, levels, floor, gamma)
         wanted = Blueprint.of(loaded.cooperation, block_size, member_processes, levels)
+        pools = dict.fromkeys(wanted.peers if disks else (), disks or 0) | dict(loaded.pools)
+        wanted = replace(wanted, pools=pools, disks=disks or 0)
+        wanted.__post_init__()
     if wanted and not network.exists:
         network.create(wanted)
+    elif disks not in (None, network.blueprint.disks):
+        raise InvalidError(
+            f"{folder} holds a network that was made with other disks: leave --disks out to "
+            "restart it, and then use `disk add` and `disk remove`"
+        )
     elif not network.blueprint.agrees_with(
         wanted, block_size, member_processes, k=k, r=r, delta=delta
     ):

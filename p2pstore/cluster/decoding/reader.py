@@ -107,9 +107,8 @@ class Reader:
 
     async def _read_directly(self, piece: Piece, window: Window) -> list[Buffer] | None:
         """Return a window from this cluster's data shards, or None if it has to be decoded."""
-        if piece.cluster != self._mesh.directory.me or not all(
-            map(self._roster.get, window.blocks)
-        ):
+        present = self._roster.band(piece.row).present
+        if piece.cluster != self._mesh.directory.me or not present.issuperset(window.blocks):
             return None
         found = await self._rows.read(
             piece.row, window.blocks, Version(0, piece.id), window.offset, window.length

@@ -46,7 +46,8 @@ class Reports:
         parity is not hidden. Only then does a piece that the manifest lacks prove anything.
         """
         async with self._rows.open(request.row) as state:
-            seen = self._shape.sees_every_fold(state.holdings.keys() - self._roster.filling)
+            filling = self._roster.band(request.row).filling
+            seen = self._shape.sees_every_fold(state.holdings.keys() - filling)
             sound = seen and not self._index.may_hide_parity(state)
             lineage = self._directory.lineage
             clusters = (self._shape.id, *(piece.cluster for piece in state.manifest.pieces))
@@ -61,7 +62,7 @@ class Reports:
                 retiring,
                 self._timing.delays,
                 self._knowledge.awaited,
-                self._shape.n - len(state.holdings),
+                self._shape.n - len(state.holdings) or int(self._roster.may_hide(request.row)),
             )
 
     async def list_pieces(self, request: ListPieces) -> Sighted:

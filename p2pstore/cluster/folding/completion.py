@@ -6,7 +6,7 @@ from p2pstore.cluster.folding.senders import Senders
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.knowledge import Knowledge
 from p2pstore.cluster.rows.scanner import Scan, Scanner
-from p2pstore.disks.roster import Roster
+from p2pstore.disks.roster import Roster, Seat
 from p2pstore.mesh.agreements.book import Agreements
 from p2pstore.runtime.signals import Signal
 
@@ -71,12 +71,11 @@ class Completion:
         """
         if accounted := self._witnessed and self._agreements.ledger.unaccounted:
             await self._knowledge.account()
-        filled = list(filter(self._is_filled, sorted(self._roster.filling)))
+        filled = self._filled()
         if marking := bool(filled) and self._senders.all_audited and not self._recall.is_pending:
             if await self._knowledge.before_filled(self._witnessed):
                 self._recall.request()
-            for member in filter(self._is_filled, filled):
-                await self._roster.mark_filled(member)
+            await self._roster.mark_filled(sorted({*self._filled()} & {*filled}))
         if accounted or marking:
             self.advanced.emit()
 
@@ -85,7 +84,13 @@ class Completion:
         """Whether all neighbors have listed their folds, and one vouched that its list is whole."""
         return self._senders.all_audited and any(sender.witnessed for sender in self._senders)
 
-    def _is_filled(self, member: int) -> bool:
-        """Return whether a member is there, no scan is due, and only lost rows lack its shard."""
-        lacked = any(member in missing for missing in self._index.damage())
-        return self._scanner.state is not Scan.DUE and member in self._roster.present and not lacked
+    def _filled(self) -> list[Seat]:
+        """Return the new seats that are there, and whose shard only lost rows lack.
+
+        There are none while a scan is due, or in a band that may have shards outside its seats.
+        """
+        if self._scanner.state is Scan.DUE or not (filling := self._roster.filling):
+            return []
+        kinds = self._index.damage.kinds().items()
+        lacked = {(band, slot) for missing, bands in kinds for band in bands for slot in missing}
+        return [s for s in filling if s not in lacked and not self._roster.has_unseated(s[0])]

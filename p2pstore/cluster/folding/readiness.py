@@ -79,16 +79,17 @@ class Gauge:
 
         It is below 0 if that row needs help already. `without` counts one more member as gone.
         """
-        roster = self._roster
         # A new member lacks every row, until a scan has listed which.
-        unlisted = roster.filling if self._scanner.state is Scan.DUE else set()
-        absent = {*range(len(roster.places))} - ({*roster.present} - unlisted - {without})
-        worst = max(len({*absent, *missing}) for missing in (b"", *self._index.damage()))
+        unlisted, gone = self._scanner.state is Scan.DUE, () if without is None else (without,)
+        absent = [b.absent.union(b.filling if unlisted else (), gone) for b in self._roster.bands]
+        kinds = self._index.damage.kinds().items()
+        damaged = (absent[band].union(missing) for missing, bands in kinds for band in bands)
+        worst = max(map(len, (*absent, *damaged)))
         return self._levels.hierarchy()[0] - worst
 
     def _sight(self) -> Sight:
         if not self._knowledge.sees_own_pieces:
-            rebuilding = self._roster.filling and self._senders.all_audited
+            rebuilding = self._roster.is_filling and self._senders.all_audited
             return Sight.REBUILDING if rebuilding else Sight.BLIND
         whole = self._knowledge.sees_every_fold and not self._index.undivided
         return Sight.EVERYTHING if whole else Sight.PIECES

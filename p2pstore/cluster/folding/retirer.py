@@ -114,7 +114,7 @@ class Retirer:
         """Make one pass: mark the orphans, send the folds that are owed, and remove dead pieces."""
         undecided = await tasks.gather(self._disown, self.orphaned)
         if self._index.retiring(0, 1):
-            self._editor.check_quorum(self._roster.present)
+            self._editor.check_quorum(self._roster.most_present)
             # The notice of a death goes first. Without it, an unfolded piece would look lost.
             await self._senders.reach([sender for sender in self._senders if sender.is_behind])
             await self._sweep.run()

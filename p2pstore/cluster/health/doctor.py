@@ -64,6 +64,11 @@ class Doctor:
         return health | dict(zip(again, answers, strict=True))
 
     def protection(self, health: Healths) -> Protection:
+        slots, in_disks = self._margins(health), self._vitals.in_disks
+        return Protection(in_disks(slots.alone), in_disks(slots.with_help))
+
+    def _margins(self, health: Healths) -> Protection:
+        """Return how many more slots the weakest row can lose."""
         own = health[self._directory.me]
         assert own is not None
 
@@ -99,7 +104,7 @@ class Doctor:
                 f"it is {short} short of the help that it had, and has found no other peer to link "
                 "to: add one, or accept that with `unlink` and the name of a former helper"
             )
-        margins, (d0, *_, top) = self.protection(health), self._levels.hierarchy()
+        margins, (d0, *_, top) = self._margins(health), self._levels.hierarchy()
         if not problems and (margins.alone, margins.with_help) != (d0, top):
             problems.append("a peer that shares a neighbor's parity cannot be counted on")
         return problems

@@ -16,6 +16,7 @@ from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.knowledge import Knowledge
 from p2pstore.cluster.rows.scanner import Scan, Scanner
 from p2pstore.cluster.rows.store import Rows
+from p2pstore.disks.pinned import PinnedRoster
 from p2pstore.disks.roster import Roster
 from p2pstore.errors import RefusedError
 from p2pstore.mesh.agreements.book import Agreements
@@ -63,12 +64,12 @@ class Upkeep:
 
     @property
     def filling(self) -> int:
-        return len(self._roster.filling & {*self._roster.present})
+        return len({self._roster.bands[band].disks[slot] for band, slot in self._roster.filling})
 
     @property
     def is_whole(self) -> bool:
-        complete = not (self._absent() or self._roster.filling)
-        return complete and self._scanner.state is Scan.DONE and not self._index.damage()
+        complete = not (self._absent() or self._roster.is_filling)
+        return complete and self._scanner.state is Scan.DONE and not self._index.damage
 
     def members(self) -> tuple[MemberStatus, ...]:
         return self._roster.status()
@@ -114,10 +115,11 @@ class Upkeep:
         self, member: int | None, adopt: Callable[[int], Awaitable[None]]
     ) -> tuple[int, ...]:
         roster = self._roster
+        assert isinstance(roster, PinnedRoster)
         await roster.refresh()
         chosen = self._absent() if member is None else (member,)
         for index in chosen:
-            if index in roster.present and index not in roster.filling:
+            if index in roster.bands[0].present - roster.bands[0].filling:
                 roster.vacancy(index)
                 if self._gauge.margin(without=index) < 0:
                     raise RefusedError(
@@ -135,4 +137,4 @@ class Upkeep:
         self._index.shrink()
 
     def _absent(self) -> tuple[int, ...]:
-        return tuple(i for i in range(len(self._roster.places)) if not self._roster.get(i))
+        return tuple(i for i, state in enumerate(self._roster.conditions()) if state == "missing")

@@ -10,8 +10,8 @@ from p2pstore.cluster.folding.senders import Senders
 from p2pstore.cluster.repair.healer import Healer
 from p2pstore.cluster.rows.fence import Fence
 from p2pstore.cluster.rows.index import RowIndex
-from p2pstore.cluster.rows.lost import MAX_SPANS
 from p2pstore.cluster.rows.scanner import Scan, Scanner
+from p2pstore.cluster.rows.tables.lost import MAX_SPANS
 from p2pstore.disks.roster import Roster
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.model.spans import coarsen
@@ -52,6 +52,10 @@ class Vitals:
         """Whether the index has been compared with every member that is there."""
         return self._scanner.state is Scan.DONE
 
+    def in_disks(self, slots: int) -> int:
+        """Return how many disks, whichever they are, can be lost within a margin of `slots`."""
+        return self._roster.in_disks(slots)
+
     async def health(self, *, audit: bool = False) -> Health:
         """Return this cluster's health, after a look at its members.
 
@@ -73,7 +77,7 @@ class Vitals:
             usage.piece_bytes,
             usage.shard_bytes,
             self._fence.ticket.token,
-            tuple(map(self._roster.condition, range(len(self._roster.places)))),
+            self._roster.conditions(),
             self._healer.owed,
             tuple(sender.token for sender in senders if sender.token and not sender.strays),
             tuple(coarsen([*self._index.lost.spans(), *hollow], MAX_SPANS)),
@@ -82,9 +86,7 @@ class Vitals:
 
     def problems(self) -> Iterator[str]:
         """Yield what is wrong at this cluster itself. It reads an entry for each damaged row."""
-        for member in self._roster.status():
-            if self._roster.condition(member.index) != "ok":
-                yield f"member {member.index} ({member.path}): {member.state}"
+        yield from self._roster.problems()
         if repairs := self._healer.owed:
             yield f"rows that wait for repair: {repairs}"
         if strays := len(self._senders.strays):

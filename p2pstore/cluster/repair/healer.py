@@ -14,7 +14,7 @@ The queue is the index's list of what each row lacks, so it outlives a restart.
 import logging
 from contextlib import suppress
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from p2pstore.cluster.api import HiddenError
 from p2pstore.cluster.repair.repairer import LostPieceError, Repairer
@@ -34,6 +34,9 @@ _REPAIR_SECONDS = 60.0
 _ROWS_AT_ONCE = 2
 _PATIENCE = 16
 _LOST_ROWS_A_PASS = 32
+
+_Kind: TypeAlias = tuple[bytes, tuple[int, ...]]
+"""A kind of damage, and the bands in which some of it can be repaired."""
 
 
 class Completing(Protocol):
@@ -67,10 +70,11 @@ class Healer:
         self._spoiled = spoiled
         self._completion = completion
         self._pace = pace
-        self._halted: dict[bytes, Sweep[int]] = {}
+        self._halted: dict[_Kind, Sweep[int]] = {}
         """By kind of damage, the sweeps that failed in the last pass, and know where to go on."""
         self._next_lost = 0
         self._retry_all = False
+        self._ranked: tuple[object, list[_Kind]] = (None, [])
 
     @property
     def owed(self) -> int:
@@ -78,19 +82,27 @@ class Healer:
 
         Lost rows do not count.
         """
-        return sum(map(self._index.count_lacking, self._repairable()))
+        return sum(self._index.damage.count(*kind) for kind in self._repairable())
 
     def retry_lost(self) -> None:
         """Try every lost row in the next pass, since something has turned up."""
         self._retry_all = True
         self.worker.wake()
 
-    def _repairable(self) -> list[bytes]:
+    def note_damage(self) -> None:
+        """Rank the damage anew before the next page, and make sure that there is a pass."""
+        self._ranked = None, []
+        self.worker.wake()
+
+    def _repairable(self) -> list[_Kind]:
         """Return the kinds of damage that can be worked on, with the fewest good shards first."""
-        present = {*self._roster.present}
-        absent = {*range(len(self._roster.places))} - present
-        kinds = [missing for missing in self._index.damage() if present & {*missing}]
-        return sorted(kinds, key=lambda missing: -len(absent | {*missing}))
+        bands, worst = self._roster.bands, {}
+        for missing, found in self._index.damage.kinds().items():
+            if workable := tuple(b for b in found if not bands[b].present.isdisjoint(missing)):
+                worst[missing, workable] = max(
+                    len(bands[b].absent.union(missing)) for b in workable
+                )
+        return sorted(worst, key=lambda kind: -worst[kind])
 
     async def _repair_all(self) -> None:
         """Make one pass, and raise its first failure only once its results are announced."""
@@ -109,32 +121,34 @@ class Healer:
     async def _sweep_every_kind(self) -> P2PStoreError | None:
         """Sweep the rows of each kind of damage, and return the first failure.
 
-        The kinds are ranked anew for each page, so a disk that dies meanwhile changes the order.
+        The kinds are ranked anew after any change, so a disk that dies meanwhile changes the order.
         """
-        sweeps: dict[bytes, Sweep[int]] = {}
-        working = True
+        sweeps: dict[_Kind, Sweep[int]] = {}
+        self._ranked, working = (None, []), True
         while working:
             working = False
-            for missing in self._repairable():
-                if missing not in sweeps:
-                    sweeps[missing] = self._halted.get(missing) or self._sweep_of(missing)
-                    sweeps[missing].begin()
-                if rows := sweeps[missing].next_page():
-                    await self._pace.run(sweeps[missing].attempt(rows))
+            if self._ranked[0] is not self._roster.bands:
+                self._ranked = self._roster.bands, self._repairable()
+            for kind in self._ranked[1]:
+                if kind not in sweeps:
+                    sweeps[kind] = self._halted.get(kind) or self._sweep_of(kind)
+                    sweeps[kind].begin()
+                if rows := sweeps[kind].next_page():
+                    await self._pace.run(sweeps[kind].attempt(rows))
                     working = True
                     break
-        self._halted = {missing: sweep for missing, sweep in sweeps.items() if sweep.failure}
+        self._halted = {kind: sweep for kind, sweep in sweeps.items() if sweep.failure}
         return next((sweep.failure for sweep in self._halted.values()), None)
 
-    def _sweep_of(self, missing: bytes) -> Sweep[int]:
-        page = partial(self._index.rows_lacking, missing, limit=_ROWS_AT_ONCE)
+    def _sweep_of(self, kind: _Kind) -> Sweep[int]:
+        page = partial(self._index.damage.rows, *kind, limit=_ROWS_AT_ONCE)
         return Sweep(page, int, self._repair, at_once=_ROWS_AT_ONCE, patience=_PATIENCE, halt_on=())
 
     async def _repair(self, row: int) -> None:
         """Repair one row, and deal with the outcome as the module's table says."""
         lost = self._index.lost
         try:
-            await self._repairer.repair(row, self._roster.present)
+            await self._repairer.repair(row, self._roster.band(row).present)
         except ChangedError:
             self.worker.wake()
         except LostPieceError as error:

@@ -19,7 +19,7 @@ Rules:
 | `coding` | The arithmetic of blocks and parity, with no I/O |
 | `shape`, `levels` | The quorums, and the parity that the higher levels take up |
 | `index` | The SQLite index of rows and pieces |
-| `owed`, `lost`, `untidy` | Its lists of folds to send, rows set aside, and rows with garbage |
+| `tables` | Its lists of folds to send, and of rows that are damaged, set aside or untidy |
 | `scanner` | Brings the index up to date when a member arrives |
 | `knowledge` | Whether the lists of pieces are complete enough to vouch for |
 | `fence` | The tickets that turn away a delayed fold or unfold |

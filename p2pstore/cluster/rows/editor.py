@@ -44,7 +44,7 @@ class Editor:
         self._rows = rows
         self._index = index
 
-    def check_quorum(self, members: Sequence[int]) -> None:
+    def check_quorum(self, members: Collection[int]) -> None:
         """Raise an UnwritableError that names the missing members, unless these are a quorum."""
         shape = self._shape
         if len(members) < shape.quorum:

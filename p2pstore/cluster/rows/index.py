@@ -10,7 +10,7 @@ it. Queries run on the event loop, and read a few entries or one page unless the
 | `pieces` | Piece that is stored or folded here. It is `retiring` once it is to be removed |
 | `settings` | Named number, such as a scrub's position, or a neighbor whose folds are in doubt |
 
-`owed`, `lost` and `untidy` keep further tables in the same database.
+`owed`, `lost` and `untidy` keep further tables in the same database, and `damage` queries `rows`.
 """
 
 import sqlite3
@@ -19,9 +19,10 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
-from p2pstore.cluster.rows import owed
-from p2pstore.cluster.rows.lost import LostRows
-from p2pstore.cluster.rows.untidy import UntidyRows
+from p2pstore.cluster.rows.tables import owed
+from p2pstore.cluster.rows.tables.damage import DamagedRows
+from p2pstore.cluster.rows.tables.lost import LostRows
+from p2pstore.cluster.rows.tables.untidy import UntidyRows
 from p2pstore.disks.row_state import RowState
 from p2pstore.model import codec
 from p2pstore.model.lineage import Division, Lineage
@@ -51,7 +52,6 @@ CREATE TABLE settings (name TEXT PRIMARY KEY, value INTEGER);
 """
 
 _DOUBTED = "doubted-"
-_NOT_LOST = "row NOT IN (SELECT row FROM lost)"
 
 
 class Missed(NamedTuple):
@@ -68,7 +68,10 @@ class Missed(NamedTuple):
 class RowIndex:
     """Answers which pieces the cluster holds, which rows are free, and which need repair."""
 
-    def __init__(self, database: sqlite3.Connection, cluster: str, lineage: Lineage) -> None:
+    def __init__(
+        self, database: sqlite3.Connection, cluster: str, lineage: Lineage, bands: int
+    ) -> None:
+        self.damage = DamagedRows(database, bands)
         self.owed = owed.OwedFolds(database, cluster)
         self.lost = LostRows(database, cluster)
         self.hollow: set[int] = set()
@@ -182,27 +185,6 @@ class RowIndex:
         elif not manifest.piece:
             return bytes(range(n))
         return bytes(member for member in range(first, n) if member not in state.shards)
-
-    def damage(self) -> list[bytes]:
-        """Return each kind of damage: each set of members whose shards some row lacks.
-
-        Lost rows are left out. It takes a query for each kind, and steps over the lost rows.
-        """
-        kinds = [b""]
-        query = f"SELECT min(missing) FROM rows WHERE missing > ? AND {_NOT_LOST}"
-        while following := self._db.execute(query, (kinds[-1],)).fetchone()[0]:
-            kinds.append(following)
-        return kinds[1:]
-
-    def count_lacking(self, missing: bytes) -> int:
-        """Count the rows, except lost ones, with this kind of damage. It reads each one's entry."""
-        return self._one(f"SELECT count(*) FROM rows WHERE missing = ? AND {_NOT_LOST}", missing)
-
-    def rows_lacking(self, missing: bytes, first: int, limit: int) -> list[int]:
-        """Return a page of the rows, except lost ones, with this kind of damage."""
-        which = f"missing = ? AND row >= ? AND {_NOT_LOST}"
-        query = f"SELECT row FROM rows WHERE {which} ORDER BY row LIMIT ?"
-        return [row for (row,) in self._db.execute(query, (missing, first, limit))]
 
     def lacking_in(self, row: int) -> bytes:
         """Return what `missing` was for this row when it was last recorded."""

@@ -22,7 +22,7 @@ from contextlib import suppress
 from p2pstore.cluster.rows.fence import Fence
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.shape import Shape
-from p2pstore.disks.roster import Roster
+from p2pstore.disks.roster import Band, Roster, Seat
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.runtime.seam import Runtime
 
@@ -30,7 +30,8 @@ from p2pstore.runtime.seam import Runtime
 class Knowledge:
     """Tracks which members have been scanned, and the breaks in the cluster's history.
 
-    A filling member never counts as scanned, since what it lacks proves nothing.
+    A filling member never counts as scanned, since what it lacks proves nothing. In a pool, a claim
+    needs enough members in every band.
     """
 
     def __init__(
@@ -48,7 +49,10 @@ class Knowledge:
         self._roster = roster
         self._index = index
         self._fence = fence
-        self._scanned: set[int] = set()
+        self._scanned: list[set[int]] = [set() for _ in roster.bands]
+        self._judged: tuple[Band, ...] = ()
+        """The bands as they were when `_proven` was worked out."""
+        self._proven: set[frozenset[int]] = set()
         self._has_known = False
         """Whether the index has had every own piece since the start, and so still has."""
         self._doubted = index.doubted()
@@ -58,20 +62,22 @@ class Knowledge:
         self._confirmed: dict[str, bytes] = {}
         """For each neighbor, the token under which its `complete` was last accepted."""
 
-    def note_scan(self, members: Collection[int]) -> None:
-        """Record that the index has been compared with these members."""
-        self._scanned.update(members)
+    def note_scan(self, seats: Collection[Seat]) -> None:
+        """Record that the index has been compared with these seats."""
+        for band, slot in seats:
+            self._scanned[band].add(slot)
+        self._judged = ()
         self._has_known |= self.knows_own_pieces
 
     @property
     def sees_own_pieces(self) -> bool:
         """Whether enough members were scanned for the index to have every own piece on disk."""
-        return self._shape.meets_every_quorum(self._scanned - self._roster.filling)
+        return all(map(self._shape.meets_every_quorum, self._witnesses()))
 
     @property
     def sees_every_fold(self) -> bool:
         """Whether enough members were scanned for the index to have every fold on disk."""
-        return self._shape.sees_every_fold(self._scanned - self._roster.filling)
+        return all(map(self._shape.sees_every_fold, self._witnesses()))
 
     @property
     def knows_own_pieces(self) -> bool:
@@ -159,6 +165,14 @@ class Knowledge:
         if self._agreements.ledger.unaccounted:
             async with self._agreements.deciding():
                 await self._agreements.set_unaccounted(False)
+
+    def _witnesses(self) -> set[frozenset[int]]:
+        """Return each set of members that is, for some band, all that are scanned and filled."""
+        if self._judged is not self._roster.bands:
+            self._judged = self._roster.bands
+            pairs = zip(self._scanned, self._judged, strict=True)
+            self._proven = {frozenset(scanned - band.filling) for scanned, band in pairs}
+        return self._proven
 
     async def _record(self) -> None:
         if doubted := {*self._doubted}:

@@ -6,6 +6,9 @@ stamp of every shard file, so it runs only when a member arrives or falters, or 
 """
 
 import math
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager
 from enum import Enum, auto
 
 import trio
@@ -14,8 +17,9 @@ from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.knowledge import Knowledge
 from p2pstore.cluster.rows.store import Rows
 from p2pstore.disks import row_state
-from p2pstore.disks.interface import ROWS_PER_FOLDER
-from p2pstore.disks.roster import Roster
+from p2pstore.disks.interface import ROWS_PER_FOLDER, Stamps
+from p2pstore.disks.jobs import attempt_all
+from p2pstore.disks.roster import Holder, Roster, Seat
 from p2pstore.runtime import tasks
 from p2pstore.runtime.pacing import Backoff
 from p2pstore.runtime.signals import Signal
@@ -75,15 +79,21 @@ class Scanner:
         async with self._lock:
             self.checking.emit()
             await self._roster.refresh()
-            arrivals, present = self._roster.arrivals, {*self._roster.present}
+            arrivals = self._roster.arrivals
             if rescan or self.state is Scan.DUE or trio.current_time() >= self._rescan_at:
-                if await self._scan() >= present:
+                if await self._scan():
                     self._rescan_at = math.inf
                     self._backoff.reset()
                 else:
                     self._rescan_at = trio.current_time() + self._backoff.take()
                 self._scanned_arrivals = arrivals
                 self.scanned.emit()
+
+    @asynccontextmanager
+    async def paused(self) -> AsyncIterator[None]:
+        """Wait for any scan to end, and begin none during the block."""
+        async with self._lock:
+            yield
 
     async def _check(self) -> None:
         await self.check_members()
@@ -97,35 +107,52 @@ class Scanner:
             await self._rows.tidy(state)
             self._index.untidy.count_attempt(row)
 
-    async def _scan(self) -> set[int]:
-        """Scan every folder, and return the members that answered throughout."""
+    async def _scan(self) -> bool:
+        """Scan every folder, and return whether every member answered throughout."""
         assert self._lock.locked()
-        listed, _ = await self._rows.each(self._roster.present, lambda _, member: member.folders())
-        complete = set(listed)
-        folders = {*self._index.folders(ROWS_PER_FOLDER)}.union(*listed.values())
-        for folder in sorted(folders):
-            complete &= await self._scan_folder(folder, list(listed))
-        self._knowledge.note_scan(complete)
-        return complete
+        holders = dict(enumerate(self._roster.holders()))
+        listed, _ = await attempt_all({i: holder.member.folders() for i, holder in holders.items()})
+        failed = _seats(holders[i] for i in holders.keys() - listed.keys())
+        whole = len(listed) == len(holders)
+        for folder in sorted({*self._index.folders(ROWS_PER_FOLDER)}.union(*listed.values())):
+            asked = {i: holders[i] for i in listed if holders[i].bands or folder in listed[i]}
+            found, errors = await attempt_all({i: h.member.scan(folder) for i, h in asked.items()})
+            failed |= _seats(holders[i] for i in errors)
+            failed |= await self._compare(folder, [(holders[i], found[i]) for i in found])
+            whole &= not errors
+        seats = _seats(holders.values())
+        self._knowledge.note_scan(seats - failed)
+        return whole and seats.isdisjoint(failed)
 
-    async def _scan_folder(self, folder: int, members: list[int]) -> set[int]:
-        """Open and tidy a folder's rows that need it, and return the members that always answered.
+    async def _compare(
+        self, folder: int, found: Iterable[tuple[Holder, Mapping[int, Stamps]]]
+    ) -> set[Seat]:
+        """Open and tidy a folder's rows that need it, and return the seats that did not answer.
 
         A row needs it if it has a staged file, is listed as untidy, or has changed on disk.
         """
-        found, _ = await self._rows.each(members, lambda _, member: member.scan(folder))
         rows = range(folder * ROWS_PER_FOLDER, (folder + 1) * ROWS_PER_FOLDER)
         indexed, untidy = self._index.fingerprints(rows), self._index.untidy.within(rows)
+        bands, files = len(self._roster.bands), defaultdict[int, dict[int, Stamps]](dict)
+        for holder, stamps in found:
+            self._roster.note_unseated(holder, {row % bands for row in stamps} - holder.bands)
+            for row in (row for row in stamps if row % bands in holder.bands):
+                files[row][holder.slot] = stamps[row]
 
         def differs(row: int) -> bool:
-            stamps = {index: files[row] for index, files in found.items() if row in files}
-            staged = any(pair[1] for pair in stamps.values())
-            return staged or row in untidy or row_state.fingerprint(stamps) != indexed.get(row, b"")
+            staged = any(pair[1] for pair in files[row].values())
+            changed = row_state.fingerprint(files[row]) != indexed.get(row, b"")
+            return staged or changed or row in untidy
 
-        async def reload(row: int) -> set[int]:
+        async def reload(row: int) -> list[Seat]:
             async with self._rows.open(row) as state:
                 await self._rows.tidy(state)
-                return set(state.holdings)
+                slots = range(len(self._roster.band(row).disks))
+                return [(row % bands, slot) for slot in slots if slot not in state.holdings]
 
-        changed = filter(differs, sorted({*indexed, *untidy}.union(*found.values())))
-        return set(found).intersection(*await tasks.gather(reload, changed, _ROWS_AT_ONCE))
+        changed = filter(differs, sorted({*indexed, *untidy, *files}))
+        return set[Seat]().union(*await tasks.gather(reload, changed, _ROWS_AT_ONCE))
+
+
+def _seats(holders: Iterable[Holder]) -> set[Seat]:
+    return {(band, holder.slot) for holder in holders for band in holder.bands}

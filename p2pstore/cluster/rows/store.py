@@ -18,7 +18,6 @@ from p2pstore.cluster.rows.shape import Shape
 from p2pstore.disks import row_state
 from p2pstore.disks.floors import Floor
 from p2pstore.disks.interface import (
-    RESERVE_BYTES,
     ROWS_PER_FOLDER,
     FullError,
     Holding,
@@ -38,6 +37,10 @@ from p2pstore.runtime.signals import Signal
 from p2pstore.wire.messages.cluster import Version
 
 log = logging.getLogger(__name__)
+
+
+class FullRowError(UnwritableError):
+    """A change was not made, and left nothing behind, because a member of its row is full."""
 
 
 class Rows:
@@ -77,7 +80,7 @@ class Rows:
         The block is shielded from cancellation. It must not wait for another peer, which could be
         waiting for this row.
         """
-        async with self._locks[row]:
+        async with self._roster.using(row), self._locks[row]:
             # A disk operation that outlived the lock could land in the middle of the next change.
             with trio.CancelScope(shield=True):
                 yield await self._load(row)
@@ -90,7 +93,7 @@ class Rows:
         A shard that is not of `version` is left out too, so the row need not be locked: a change
         meanwhile cannot mix two generations.
         """
-        found, _ = await self.each(members, lambda _, member: member.read(row, offset, length))
+        found, _ = await self.each(row, members, lambda _, member: member.read(row, offset, length))
 
         def expected(header: ShardHeader) -> bool:
             if header.member >= header.manifest.k:
@@ -114,9 +117,10 @@ class Rows:
 
         def mend(index: int, member: Member) -> Awaitable[Stamp]:
             grows = not old.holdings[index].stamps[0]
-            return member.mend(headers[index], shards[index], _reserve(1 if grows else URGENT))
+            reserve = self._reserve(index, old.row, 1 if grows else URGENT)
+            return member.mend(headers[index], shards[index], reserve)
 
-        _, errors = await self._write_each(shards, mend)
+        _, errors = await self._write_each(old.row, shards, mend)
         new = await self._load(old.row)
         if errors:
             raise self._refusal(old.row, {}, errors)
@@ -176,15 +180,16 @@ class Rows:
         adds_piece = any(index < self._shape.k for index in shards)
 
         stamps, errors = await self._write_each(
-            shards, lambda i, m: m.stage(headers[i], shards[i], _reserve(urgency))
+            row, shards, lambda i, m: m.stage(headers[i], shards[i], self._reserve(i, row, urgency))
         )
         # Going on without a full member would turn the good shard that it holds into a stale one.
         full = any(isinstance(error, FullError) for error in errors.values())
         if full or not self._enough(stamps, adds_piece):
-            await self.each(shards, lambda _, member: member.remove(row, current=False))
-            raise self._refusal(row, stamps, errors)
+            _, left = await self.each(row, shards, lambda _, m: m.remove(row, current=False))
+            refusal = self._refusal(row, stamps, errors)
+            raise FullRowError(str(refusal)) if full and not left else refusal
 
-        done, late_errors = await self.each(stamps, lambda _, member: member.commit(row))
+        done, late_errors = await self.each(row, stamps, lambda _, member: member.commit(row))
         if errors or late_errors:
             new = await self._load(row, unfolded)
             if not self._enough(done, adds_piece):
@@ -227,7 +232,7 @@ class Rows:
                 )
                 leftovers, more = [], current.leftovers(free=self._index.is_free(current.row))
         # A member that is away is scanned when it returns, but one that only faltered is not.
-        if leftovers or not current.holdings.keys() >= {*self._roster.present}:
+        if leftovers or not current.holdings.keys() >= self._roster.band(current.row).present:
             self._index.untidy.retry_soon(current.row)
         elif not more:
             self._index.untidy.discard(current.row)
@@ -243,7 +248,7 @@ class Rows:
             async with self.open(row) as loaded:
                 await self.tidy(loaded)
                 if loaded.staged and not loaded.manifest.pieces:
-                    await self.each(loaded.staged, lambda _, m: m.remove(row, current=False))
+                    await self.each(row, loaded.staged, lambda _, m: m.remove(row, current=False))
 
         first = 0
         while rows := self._index.rows_from(first, ROWS_PER_FOLDER):
@@ -263,7 +268,9 @@ class Rows:
         assert self._is_open(old.row)
         assert floor >= old.floor, "a floor never falls"
         lacking = [index for index, held in old.holdings.items() if held.floor < floor]
-        _, errors = await self.each(lacking, lambda _, member: member.set_floor(old.row, floor))
+        _, errors = await self.each(
+            old.row, lacking, lambda _, member: member.set_floor(old.row, floor)
+        )
         holdings = {
             i: replace(held, floor=floor) for i, held in old.holdings.items() if i not in errors
         }
@@ -274,7 +281,9 @@ class Rows:
 
     async def _remove(self, old: RowState, members: Iterable[int]) -> RowState:
         """Delete these members' files, and return the new state. One that fails is then hidden."""
-        done, errors = await self.each(members, lambda _, m: m.remove(old.row, current=True))
+        done, errors = await self.each(
+            old.row, members, lambda _, m: m.remove(old.row, current=True)
+        )
         holdings = {
             i: Holding(floor=held.floor) if i in done else held
             for i, held in old.holdings.items()
@@ -297,17 +306,18 @@ class Rows:
         assert self._is_open(row)
 
         async def probe() -> dict[int, Holding]:
-            return (await self.each(self._roster.present, lambda _, m: m.probe(row)))[0]
+            present = sorted(self._roster.band(row).present)
+            return (await self.each(row, present, lambda _, m: m.probe(row)))[0]
 
         holdings, indexed = await probe(), self._index.generation(row)
         if unfinished := row_state.unfinished_commits(holdings, indexed):
-            await self.each(unfinished, lambda _, member: member.commit(row))
+            await self.each(row, unfinished, lambda _, member: member.commit(row))
             holdings = await probe()
         # While a member is hidden, it may be the one that proves a staged generation committed.
         staged = {index for index, held in holdings.items() if held.stamps[1]}
         abandoned = staged - {*row_state.unfinished_commits(holdings, indexed)}
         if abandoned and len(holdings) == self._shape.n:
-            await self.each(sorted(abandoned), lambda _, m: m.remove(row, current=False))
+            await self.each(row, sorted(abandoned), lambda _, m: m.remove(row, current=False))
             holdings = await probe()
         return self._resolve(row, holdings, unfolded)
 
@@ -360,13 +370,17 @@ class Rows:
         }
 
     async def _write_each(
-        self, indices: Collection[int], write: Callable[[int, Member], Awaitable[Stamp]]
+        self, row: int, indices: Collection[int], write: Callable[[int, Member], Awaitable[Stamp]]
     ) -> tuple[dict[int, Stamp], dict[int, MemberError]]:
         """Run `write` as `each` would, and tell the roster which members take writes."""
-        stamps, errors = await self.each(indices, write)
+        stamps, errors = await self.each(row, indices, write)
         for index in indices:
-            self._roster.note_write(index, errors.get(index))
+            self._roster.note_write(index, row, errors.get(index))
         return stamps, errors
+
+    def _reserve(self, index: int, row: int, urgency: int) -> int:
+        """Return how many bytes a write of this urgency must leave free on a member's disk."""
+        return self._roster.reserve(index, row) * (URGENT - urgency) // URGENT
 
     def _enough(self, members: Mapping[int, object], adds_piece: bool) -> bool:
         """Return whether these members are a quorum. Only a new piece needs data members too."""
@@ -381,9 +395,9 @@ class Rows:
         return UnwritableError(f"{self._shape.name} cannot write row {row}: {cause}")
 
     async def each(
-        self, indices: Iterable[int], work: Callable[[int, Member], Awaitable[T]]
+        self, row: int, indices: Iterable[int], work: Callable[[int, Member], Awaitable[T]]
     ) -> tuple[dict[int, T], dict[int, MemberError]]:
-        """Run `work` on these members at once, and return the results and the failures by member.
+        """Run `work` on these members of a row at once, and return the results and the failures.
 
         A member that is not there counts as a failure.
         """
@@ -391,7 +405,7 @@ class Rows:
         refused: dict[int, MemberError] = {}
         for index in indices:
             try:
-                member = self._roster.get(index)
+                member = self._roster.get(index, row)
                 if member is None:
                     raise MemberError("missing")
                 operations[index] = work(index, member)
@@ -399,11 +413,6 @@ class Rows:
                 refused[index] = error
         results, errors = await attempt_all(operations)
         return results, errors | refused
-
-
-def _reserve(urgency: int) -> int:
-    """Return how many bytes a write of this urgency must leave free on each disk."""
-    return RESERVE_BYTES * (URGENT - urgency) // URGENT
 
 
 def _describe(errors: Mapping[int, MemberError]) -> str:

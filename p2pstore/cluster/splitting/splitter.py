@@ -11,7 +11,7 @@ from p2pstore.cluster.rows.editor import version_of
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.store import Rows
 from p2pstore.cluster.splitting import halving
-from p2pstore.disks.interface import RESERVE_BYTES, Member
+from p2pstore.disks.interface import Member
 from p2pstore.disks.roster import Roster
 from p2pstore.disks.shard import ShardHeader
 from p2pstore.errors import UnwritableError
@@ -39,7 +39,12 @@ class Splitter:
         self._arrivals = roster.arrivals
 
     async def clear(self) -> None:
-        await tasks.gather(lambda index: self._member(index).unprepare(None), self._parity)
+        parity = [holder for holder in self._roster.holders() if holder.slot in self._parity]
+        await tasks.gather(lambda holder: holder.member.unprepare(None), parity)
+        if absent := sorted(
+            s for band in self._roster.bands for s in band.absent if s in self._parity
+        ):
+            raise UnwritableError(f"member {absent[0]} is missing")
 
     async def outdated(self) -> list[int]:
         if self._roster.arrivals != self._arrivals:
@@ -58,7 +63,9 @@ class Splitter:
             if len(state.holdings) < division.before.n or self._index.missing(state):
                 raise UnwritableError(f"row {row} is waiting for repair")
             if not manifest.pieces:
-                await tasks.gather(lambda index: self._member(index).unprepare(row), self._parity)
+                await tasks.gather(
+                    lambda index: self._member(index, row).unprepare(row), self._parity
+                )
                 self._prepared.pop(row, None)
                 return
             version = version_of(state.generation, manifest)
@@ -73,17 +80,17 @@ class Splitter:
                 side = division.side_of(old)
                 (new, parity), member = halves[side], division.members(side).index(old)
                 if not new.pieces:
-                    return await self._member(old).unprepare(row)
+                    return await self._member(old, row).unprepare(row)
                 # A new generation, so that no plan made for the whole mistakes these shards.
                 header = ShardHeader(side, member, row, state.generation + 1, new.width, new)
-                return await self._member(old).prepare(
-                    header, parity[member - new.k], RESERVE_BYTES
+                return await self._member(old, row).prepare(
+                    header, parity[member - new.k], self._roster.reserve(old, row)
                 )
 
             await tasks.gather(write, self._parity)
             self._prepared[row] = state.generation
 
-    def _member(self, index: int) -> Member:
-        if not (member := self._roster.get(index)):
+    def _member(self, index: int, row: int) -> Member:
+        if not (member := self._roster.get(index, row)):
             raise UnwritableError(f"member {index} is missing")
         return member

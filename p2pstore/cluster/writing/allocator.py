@@ -9,13 +9,19 @@ from contextlib import contextmanager
 from p2pstore.cluster.folding.hazards import Hazards
 from p2pstore.cluster.folding.senders import Senders
 from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.cluster.rows.shape import Shape
+from p2pstore.disks.roster import Band, Roster
 from p2pstore.model.spans import span_at
 
 
 class RowAllocator:
     """Finds rows that are free, that no write has claimed, and that are not damaged or unsafe."""
 
-    def __init__(self, index: RowIndex, senders: Senders, hazards: Hazards) -> None:
+    def __init__(
+        self, shape: Shape, roster: Roster, index: RowIndex, senders: Senders, hazards: Hazards
+    ) -> None:
+        self._shape = shape
+        self._roster = roster
         self._index = index
         self._senders = senders
         self._hazards = hazards
@@ -32,6 +38,7 @@ class RowAllocator:
             or wanted in self._senders.delivering
             or wanted in self._damaged
             or not self._index.is_free(wanted)
+            or self.is_cramped(wanted)
             or span_at(self._hazards.unsafe(), wanted)
         ):
             return self._lowest(first)
@@ -51,6 +58,12 @@ class RowAllocator:
     def is_reserved(self, row: int | None) -> bool:
         return row in self._reserved
 
+    def is_cramped(self, row: int) -> bool:
+        """Return whether a row lacks a quorum or room, and some other band of the pool does not."""
+        return not self._takes_writes(self._roster.band(row)) and any(
+            map(self._takes_writes, self._roster.bands)
+        )
+
     def avoid(self, row: int) -> None:
         """Pass over a row that is too damaged to be written, until `forget_damage`."""
         self._damaged.add(row)
@@ -61,6 +74,11 @@ class RowAllocator:
     def _lowest(self, first: int) -> int:
         excluded = self._senders.delivering | self._damaged | self._reserved
         unsafe = self._hazards.unsafe()
-        while span := span_at(unsafe, row := self._index.free_row(excluded, first)):
-            first = span[1]
-        return row
+        while True:
+            span = span_at(unsafe, row := self._index.free_row(excluded, first))
+            if not (span or self.is_cramped(row)):
+                return row
+            first = span[1] if span else row + 1
+
+    def _takes_writes(self, band: Band) -> bool:
+        return not band.full and len(band.present) >= self._shape.quorum

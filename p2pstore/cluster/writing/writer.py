@@ -10,7 +10,7 @@ from p2pstore.cluster.rows.editor import DamagedRowError, Editor
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.scanner import Scan, Scanner
 from p2pstore.cluster.rows.shape import Shape
-from p2pstore.cluster.rows.store import Rows
+from p2pstore.cluster.rows.store import FullRowError, Rows
 from p2pstore.cluster.writing.allocator import RowAllocator
 from p2pstore.disks.roster import Roster
 from p2pstore.errors import UnwritableError
@@ -54,9 +54,9 @@ class Writer:
         return self._shape.k * self._agreements.ledger.block_bytes
 
     async def check_writable(self) -> None:
-        if self._scanner.state is Scan.DUE or len(self._roster.present) < self._shape.quorum:
+        if self._scanner.state is Scan.DUE or len(self._roster.most_present) < self._shape.quorum:
             await self._scanner.check_members()
-            self._editor.check_quorum(self._roster.present)
+            self._editor.check_quorum(self._roster.most_present)
         if not self._gauge.readiness().knows_free_rows:
             raise UnwritableError(
                 f"{self._shape.name} cannot tell yet which of its rows are free: "
@@ -65,7 +65,8 @@ class Writer:
 
     async def room(self) -> int:
         await self.check_writable()
-        return self._shape.k * await self._roster.room()
+        each = (free / (data + parity) for free, data, parity in await self._roster.rooms())
+        return self._shape.k * int(min(each, default=0))
 
     def reserve_row(self) -> AbstractContextManager[int]:
         return self._allocator.reserve()
@@ -76,7 +77,8 @@ class Writer:
         """Write a piece into a row, and then fold it at the neighbors.
 
         In that order, no neighbor ever holds a cross parity of a piece that a crash erased. A row
-        that proves to be damaged is passed over for the next.
+        that proves to be damaged is passed over for the next, and so is one on a disk that proves
+        to be full, while other bands have room.
         """
         assert 0 < len(content) <= self.piece_bytes
         digest = await self._runtime.compute(len(content), partial(coding.digest, content))
@@ -99,5 +101,9 @@ class Writer:
                         await self._editor.add(state, piece, content)
                 except DamagedRowError:
                     self._allocator.avoid(row)
+                    continue
+                except FullRowError:
+                    if not self._allocator.is_cramped(row):
+                        raise
                     continue
                 return Stored(piece, await self._reconciler.deliver(piece, content))

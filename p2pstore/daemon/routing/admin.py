@@ -1,11 +1,10 @@
 """Answers the owner's requests about the peer itself: its status, its members and its space."""
 
-from collections.abc import Awaitable, Callable
-
 from p2pstore.cluster.api import Cluster
 from p2pstore.daemon.status.backlog import Backlog
 from p2pstore.daemon.status.reporter import Reporter
 from p2pstore.errors import InvalidError
+from p2pstore.membership.disks import DiskAdmin
 from p2pstore.membership.give_up import LossAdmin
 from p2pstore.membership.join import join
 from p2pstore.mesh.mesh import Mesh
@@ -17,10 +16,7 @@ from p2pstore.wire.transport.server import Incoming, Routes
 
 
 class Admin:
-    """Answers the control requests that no single part can, by calling on several.
-
-    `adopt(index, location)` makes a location that member. An empty one means the configured place.
-    """
+    """Answers the control requests that no single part can, by calling on several."""
 
     def __init__(
         self,
@@ -30,7 +26,7 @@ class Admin:
         reporter: Reporter,
         backlog: Backlog,
         losses: LossAdmin,
-        adopt: Callable[[int, str], Awaitable[None]],
+        disks: DiskAdmin,
     ) -> None:
         self._mesh = mesh
         self._cluster = cluster
@@ -38,7 +34,7 @@ class Admin:
         self._reporter = reporter
         self._backlog = backlog
         self._losses = losses
-        self._adopt = adopt
+        self._disks = disks
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(control.GetStatus, lambda *_: self._reporter.status())
@@ -76,9 +72,8 @@ class Admin:
         """Give a new disk to one member, or to each missing one, and wait for repair if asked."""
         if request.index is None and request.place:
             raise InvalidError("a new place needs the index of the member that it is for")
-        upkeep = self._cluster.upkeep
-        chosen = await upkeep.replace(request.index, lambda i: self._adopt(i, request.place))
+        chosen = await self._disks.replace(request.index, request.place)
         if not request.wait:
             return control.Replaced(chosen, ())
-        await upkeep.repair()
+        await self._cluster.upkeep.repair()
         return control.Replaced(chosen, (*self._backlog.work(), *self._reporter.losses()))

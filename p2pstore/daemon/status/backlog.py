@@ -49,6 +49,8 @@ class Backlog:
             await cluster.upkeep.check_members()
             if not request.backlog:
                 cluster.folding.resume()
+            if cluster.pooling and not request.backlog:
+                cluster.pooling.hurry()
             workers = self._awaited(request.backlog)
             looks = [worker.ask() for worker in workers]
             while True:
@@ -83,6 +85,7 @@ class Backlog:
             (cluster.upkeep.filling, "members are being rebuilt"),
         )
         work = [f"{count} {what}" for count, what in counts if count]
+        work += cluster.pooling.work() if cluster.pooling else ()
         for owner in cluster.vouching.undecided():
             work.append(f"it has yet to tell which writes of {name(owner)} are lost")
             work += filter(None, [self._store.kept[owner].reclaimer.worker.problem])

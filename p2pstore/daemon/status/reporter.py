@@ -68,6 +68,8 @@ class Reporter:
         agreed = self._mesh.agreements.all
         health = await self._cluster.doctor.examine()
         problems = [*await self._troubles(), *self._cluster.doctor.problems(health)]
+        pooling = self._cluster.pooling
+        problems += pooling.problems() if pooling else ()
         problems += await self._namespace_problems(thorough=not problems)
         # The hierarchy below would count a neighbor that nobody has checked.
         unsettled = (a for a in self._mesh.agreements.all if a.takes is None or a not in agreed)
@@ -100,6 +102,10 @@ class Reporter:
             endpoints=self._endpoints(),
             operations=self._operations.status(),
             workers=tuple(WorkerStatus(w.name, w.state, w.problem) for w in self._workers),
+            pool=bool(pooling),
+            disks=pooling.disks() if pooling else (),
+            tolerance=self._cluster.tolerance,
+            warnings=tuple(pooling.warnings() if pooling else ()),
         )
 
     def _peer(self, record: PeerRecord, health: Healths) -> PeerStatus:

@@ -66,7 +66,7 @@ class Access:
     def _is_shard(self, path: str) -> bool:
         """Return whether `path` is a current shard. One is never changed, so need only be read."""
         *above, name = path.rsplit("/", 2)
-        return above[0] == self._rows and name.isdigit()
+        return above[0].endswith(f"/{marker.ROWS_FOLDER}") and name.isdigit()
 
     def _note(self, path: str) -> None:
         if len(self._denied) < _MAX_REMEMBERED and path not in self._denied:

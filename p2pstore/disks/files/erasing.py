@@ -16,11 +16,13 @@ def erase(disk: Disk, root: Path) -> None:
     The marker goes last, so that what a crash leaves is still known to be this member's. Files
     whose names are not like p2pstore's stay where they are, and so do their folders.
     """
-    rows = root / marker.ROWS_FOLDER
-    for name in filter(shard.FOLDER_NAME.fullmatch, _names(disk, rows)):
-        _erase_folder(disk, rows / name)
-    _remove_if_empty(disk, rows)
-    _erase_folder(disk, root / floors.FOLDER)
+    for tree in marker.trees(disk, root):
+        rows = tree / marker.ROWS_FOLDER
+        for name in filter(shard.FOLDER_NAME.fullmatch, _names(disk, rows)):
+            _erase_folder(disk, rows / name)
+        _remove_if_empty(disk, rows)
+        _erase_folder(disk, tree / floors.FOLDER)
+        _remove_if_empty(disk, root / marker.SLOTS_FOLDER if tree == root else tree)
     for name in _names(disk, root):
         if name.startswith(_OWN_PREFIX) and name != marker.FILE_NAME:
             disk.remove(root / name)

@@ -49,6 +49,15 @@ class FloorFiles:
             raise
         self._unflushed.floors.pop(row, None)
 
+    def rows(self, folder: int) -> list[int]:
+        """Return the rows of a folder for which an entry was ever written."""
+        size = floors.ENTRY_BYTES
+        try:
+            table = self._disk.read(f"{self._folder}/{folder}", 0, ROWS_PER_FOLDER * size)
+        except FileNotFoundError:
+            return []
+        return [folder * ROWS_PER_FOLDER + at for at, first in enumerate(table[::size]) if first]
+
     def flush(self, folder: int) -> None:
         """Make durable what an earlier process wrote for this folder's rows."""
         if (path := f"{self._folder}/{folder}") not in self._durable:

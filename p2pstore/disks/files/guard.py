@@ -6,7 +6,6 @@ from pathlib import Path
 from p2pstore.disks import marker
 from p2pstore.disks.interface import MemberError
 from p2pstore.disks.marker import Marker
-from p2pstore.model import envelope
 from p2pstore.runtime.seam import Disk
 
 
@@ -18,7 +17,7 @@ class Guard:
         self._root = root
         self._path = str(root / marker.FILE_NAME)
         self._identity = identity
-        self._last = envelope.wrap(marker.MAGIC, identity)
+        self._last = identity.pack()
 
     def check(self) -> None:
         """Raise MemberError unless the folder still has this member's marker. It blocks.
@@ -31,4 +30,4 @@ class Guard:
         found = marker.read(self._disk, self._root)
         if not (isinstance(found, Marker) and found.is_same(self._identity)):
             raise MemberError(found if isinstance(found, str) else "another disk is in its place")
-        self._last = envelope.wrap(marker.MAGIC, found)
+        self._last = found.pack()

@@ -17,27 +17,24 @@ from pathlib import Path
 
 import trio
 
-from p2pstore.disks import halves, marker, shard
-from p2pstore.disks.files import erasing
-from p2pstore.disks.files.access import Access
+from p2pstore.disks import floors, halves, marker, shard
 from p2pstore.disks.files.floor_files import FloorFiles
-from p2pstore.disks.files.guard import Guard
 from p2pstore.disks.files.unflushed import Unflushed
+from p2pstore.disks.files.volume import Volume
 from p2pstore.disks.floors import Floor
 from p2pstore.disks.interface import (
-    RESERVE_BYTES,
     ROWS_PER_FOLDER,
     Holding,
     MemberError,
     Room,
     Stamps,
 )
-from p2pstore.disks.jobs import READ_SECONDS, WRITE_SECONDS, Job, JobQueue
+from p2pstore.disks.jobs import READ_SECONDS, WRITE_SECONDS, Job
 from p2pstore.disks.marker import Marker
 from p2pstore.disks.shard import Shard, ShardHeader
 from p2pstore.errors import CorruptError
-from p2pstore.runtime.files import read_file, replace_file
-from p2pstore.runtime.seam import Buffer, File, Runtime, Space, Stamp, T
+from p2pstore.runtime.files import read_file
+from p2pstore.runtime.seam import Buffer, File, Stamp, T
 
 log = logging.getLogger(__name__)
 
@@ -45,16 +42,8 @@ _UNREADABLE_SECONDS = 5.0
 _MAX_ROTTEN = 65536
 _STAGED = ".new"
 _MENDING = ".part"
-_TRIAL = "p2pstore-trial"
-_TRIAL_BYTES = 1024 * 1024
-_RESERVE_FILES = 384
 _DENIED = Stamp(0, 0, 0)
 """The stamp of a file that may not be read. It matches no index, so its row is looked at."""
-
-
-def _scaled(reserve: int, space: Space) -> float:
-    """Return `reserve`, scaled down on a disk so small that the whole reserve exceeds a quarter."""
-    return reserve * min(1.0, space.total_bytes / 4 / RESERVE_BYTES)
 
 
 class FolderMember:
@@ -65,23 +54,17 @@ class FolderMember:
     that may pass: see `_look`.
     """
 
-    def __init__(
-        self,
-        runtime: Runtime,
-        queue: JobQueue,
-        root: Path,
-        identity: Marker,
-        access: Access,
-        unflushed: Unflushed,
-    ) -> None:
-        self._access = access
+    def __init__(self, volume: Volume, root: Path, identity: Marker, unflushed: Unflushed) -> None:
+        """`root` has the `rows` and `floors` of the slot `identity`, somewhere on `volume`."""
+        self._volume = volume
+        self._access = volume.access
         self._unflushed = unflushed
         self.root, self._root = root, str(root)
         self._rows = str(root / marker.ROWS_FOLDER)
-        self._floors = FloorFiles(runtime.disk, root, identity, unflushed)
-        self._marker = Guard(runtime.disk, root, identity)
-        self._disk = runtime.disk
-        self._queue = queue
+        self._floors = FloorFiles(volume.disk, root, identity, unflushed)
+        self._marker = volume.guard
+        self._disk = volume.disk
+        self._queue = volume.queue
         self._identity = identity
         self._durable_folders: set[int] = set()
         self._rotten: dict[int, Stamp] = {}
@@ -147,24 +130,10 @@ class FolderMember:
         return self._queue.job(mend, WRITE_SECONDS)
 
     def try_write(self) -> Job[None]:
-        def try_write() -> None:
-            self._marker.check()
-            self._check_room(RESERVE_BYTES, _TRIAL_BYTES)
-            try:
-                self._disk.write(self.root / _TRIAL, [bytes(4096)])
-            finally:
-                self._disk.remove(self.root / _TRIAL)
-
-        return self._queue.job(try_write, WRITE_SECONDS)
+        return self._volume.try_write()
 
     def room(self) -> Job[Room]:
-        def room() -> Room:
-            self._marker.check()
-            space = self._disk.space(self._root)
-            free = space.free_bytes - _scaled(RESERVE_BYTES, space)
-            return Room(max(0, int(free)), str(space.device))
-
-        return self._queue.job(room, READ_SECONDS)
+        return self._volume.room()
 
     def prepare(self, header: ShardHeader, body: Buffer, reserve: int) -> Job[None]:
         def prepare() -> None:
@@ -210,16 +179,25 @@ class FolderMember:
     def set_floor(self, row: int, floor: Floor) -> Job[None]:
         def set_floor() -> None:
             self._marker.check()
+            self._volume.make_tree(self.root)
             self._floors.put(row, floor)
 
         return self._queue.job(set_floor, WRITE_SECONDS)
 
     def folders(self) -> Job[list[int]]:
         def folders() -> list[int]:
-            names = self._names(self._rows)
-            return [int(name) for name in names if shard.FOLDER_NAME.fullmatch(name)]
+            names = {*self._names(self._rows), *self._names(f"{self._root}/{floors.FOLDER}")}
+            return sorted(int(name) for name in names if shard.FOLDER_NAME.fullmatch(name))
 
         return self._queue.job(folders, READ_SECONDS)
+
+    def occupied(self, folder: int) -> Job[list[int]]:
+        def occupied() -> list[int]:
+            floored = self._floors.rows(folder)
+            files = map(shard.FILE_NAME.fullmatch, self._names(self._folder(folder)))
+            return sorted({*floored, *(int(match[1]) for match in files if match)})
+
+        return self._queue.job(occupied, WRITE_SECONDS)
 
     def scan(self, folder: int) -> Job[dict[int, Stamps]]:
         def scan() -> dict[int, Stamps]:
@@ -242,19 +220,17 @@ class FolderMember:
 
         return self._queue.job(scan, WRITE_SECONDS)
 
-    def keep_copy(self, content: bytes) -> Job[None]:
-        def keep_copy() -> None:
-            self._marker.check()
-            replace_file(self._disk, self.root / marker.COPY_FILE, content)
+    def read_layout(self) -> Job[bytes]:
+        return self._volume.read_layout()
 
-        return self._queue.job(keep_copy, WRITE_SECONDS)
+    def keep_layout(self, content: bytes) -> Job[None]:
+        return self._volume.keep_layout(content)
+
+    def keep_copy(self, content: bytes) -> Job[None]:
+        return self._volume.keep_copy(content)
 
     def erase(self) -> Job[None]:
-        def erase() -> None:
-            self._marker.check()
-            erasing.erase(self._disk, self.root)
-
-        return self._queue.job(erase, halves.SECONDS)
+        return self._volume.erase()
 
     def _is_own(self, header: ShardHeader) -> bool:
         return (header.cluster, header.member) == (self._identity.cluster, self._identity.member)
@@ -315,7 +291,7 @@ class FolderMember:
         """Write and flush a shard file, but not its folder. A write that fails is removed again."""
         self._marker.check()
         self._unflushed.check_limit()
-        self._check_room(reserve, len(body))
+        self._volume.check_room(reserve, len(body))
         parts, folder = shard.encode(header, body), header.row // ROWS_PER_FOLDER
         if folder not in self._durable_folders:
             self._make_folder(folder)
@@ -326,21 +302,12 @@ class FolderMember:
                 self._make_folder(folder)
                 stamp = self._disk.write(path, parts)
             # Again, because other members or peers may share the disk and have written meanwhile.
-            self._check_room(reserve, 0)
+            self._volume.check_room(reserve, 0)
         except OSError:
             with suppress(OSError):
                 self._disk.remove(path)
             raise
         return stamp
-
-    def _check_room(self, reserve: int, size: int) -> None:
-        """Raise ENOSPC unless `size` more bytes leave `reserve`, and its share of inodes, free."""
-        if reserve:
-            space = self._disk.space(self._root)
-            files = _RESERVE_FILES * reserve / RESERVE_BYTES
-            no_files = space.free_files is not None and space.free_files < files
-            if no_files or space.free_bytes - size < _scaled(reserve, space):
-                raise OSError(errno.ENOSPC, "the disk is full, but for a reserve for deleting")
 
     def _folder(self, folder: int) -> str:
         return f"{self._rows}/{folder}"
@@ -361,6 +328,7 @@ class FolderMember:
         return names
 
     def _make_folder(self, folder: int) -> None:
+        self._volume.make_tree(self.root, again=True)
         for parent, path in ((self._root, self._rows), (self._rows, self._folder(folder))):
             self._disk.make_folder(path)
             self._disk.sync_folder(parent)

@@ -1,5 +1,6 @@
 """A local folder at which some member may be."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from p2pstore.disks import halves, marker
 from p2pstore.disks.files.access import Access, denial
 from p2pstore.disks.files.member import FolderMember
 from p2pstore.disks.files.unflushed import Unflushed
+from p2pstore.disks.files.volume import Volume
 from p2pstore.disks.interface import InUse, Member
 from p2pstore.disks.jobs import READ_SECONDS, WRITE_SECONDS, JobQueue
 from p2pstore.disks.marker import Marker
@@ -31,7 +33,7 @@ class FolderPlace:
         self._root = root
         self._is_ours = is_ours
         self._access = Access(runtime.disk, root)
-        self._unflushed = Unflushed()
+        self._unflushed: defaultdict[Path, Unflushed] = defaultdict(Unflushed)
         self._queue = JobQueue(runtime.pool, self._access.note_error)
         self._lock = FolderLock(runtime.disk, root)
 
@@ -58,10 +60,22 @@ class FolderPlace:
 
         return await self._queue.job(identify, READ_SECONDS)
 
-    def member(self, identity: Marker) -> Member:
-        return FolderMember(
-            self._runtime, self._queue, self._root, identity, self._access, self._unflushed
+    def member(self, identity: Marker, slot: int | None = None) -> Member:
+        volume, tree = (
+            Volume(self._disk, self._queue, self._root, identity, self._access),
+            self._root,
         )
+        if slot is not None:
+            tree, identity = identity.tree(tree, slot), identity.slot(slot)
+        return FolderMember(volume, tree, identity, self._unflushed[tree])
+
+    async def check_unused(self, identity: Marker) -> None:
+        def check_unused() -> None:
+            marker.check_unused(self._disk, self._root, identity)
+            if not self._disk.allows(self._root, write=True):
+                raise RefusedError(denial(self._root))
+
+        await self._queue.job(check_unused, READ_SECONDS)
 
     async def mark(self, identity: Marker, *, adopt: bool) -> None:
         """Write the marker `identity`, or raise MemberError if the folder is not that member's.
@@ -69,6 +83,7 @@ class FolderPlace:
         | The folder has             | Without `adopt` | With `adopt`                     |
         |----------------------------|-----------------|----------------------------------|
         | This member's marker       | Written         | Written                          |
+        | Its own from before a pool | Written         | Written                          |
         | Another marker             | Refused         | Refused                          |
         | No marker that can be read | Refused         | As `marker.check_unused` decides |
         """
@@ -76,6 +91,8 @@ class FolderPlace:
 
         def mark() -> None:
             found = marker.read(disk, root)
+            if isinstance(found, Marker) and identity.pooled:
+                found = found.in_pool()
             if not (isinstance(found, Marker) and found.is_same(identity)):
                 if isinstance(found, Marker):
                     raise RefusedError(f"{root} is another member's disk")
@@ -87,10 +104,10 @@ class FolderPlace:
 
         await self._queue.job(mark, WRITE_SECONDS)
 
-    async def divide(self, identity: Marker, division: Division) -> None:
+    async def divide(self, identity: Marker, division: Division, side: str = "") -> None:
         def divide() -> None:
             with self._writing():
-                halves.divide(self._disk, self._root, identity, division)
+                halves.divide(self._disk, self._root, identity, division, side)
 
         await self._queue.job(divide, halves.SECONDS)
 

@@ -4,7 +4,7 @@ A call that timed out or lost its connection may still be carried out. So after 
 session is over, and the member finishes or refuses all of its requests before it begins the next.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
 import trio
 
@@ -26,9 +26,11 @@ _OPTIONAL = (messages.KeepCopy, messages.Erase)
 """The requests that a process of an earlier release lacks. It is a good member all the same."""
 
 
-def _names(member: Marker) -> list[str]:
-    """Return the certificate names that a member may have. A process keeps its own in a split."""
-    return [member_name(was.cluster, was.member) for was in member.history]
+def _is_named(member: Marker, name: str) -> bool:
+    """Return whether a certificate's name is this member's. A process keeps its own in a split."""
+    if member.pooled:  # It may have been enlisted as a member, under the number of its slot.
+        return name.partition("/")[0] in (was.cluster for was in member.history)
+    return name in (member_name(was.cluster, was.member) for was in member.history)
 
 
 class _ShortageAwareNetwork:
@@ -53,16 +55,16 @@ class _ShortageAwareNetwork:
 
 
 class RemotePlace:
-    """The `Place` for an address, at which any one of `members` may answer."""
+    """The `Place` for an address, at which a process whose name it `admits` may answer."""
 
     def __init__(
-        self, network: Network, nursery: trio.Nursery, members: Iterable[Marker], address: str
+        self, network: Network, nursery: trio.Nursery, admits: Callable[[str], bool], address: str
     ) -> None:
         self.name = SCHEME + address
         self.visits = 0
         self.trouble = ""
         self._address = address
-        self._names = {name for member in members for name in _names(member)}
+        self._admits = admits
         self._links = Links(
             _ShortageAwareNetwork(network), nursery, lambda _: Contact("its process", address)
         )
@@ -81,25 +83,28 @@ class RemotePlace:
                     raise
                 except P2PStoreError as error:
                     return f"unreachable: {error.reason if isinstance(error, DialError) else error}"
-                if self._remote not in self._names:
+                if not self._admits(self._remote):
                     return "something that is not a member of this cluster answers there"
             attached, _ = await self.exchange(messages.Attach(session))
             if attached.session != session:
                 self.session, self.visits = attached.session, self.visits + 1
             found = attached.marker
             self.trouble = attached.problem if found else ""
-            if found and self._remote not in _names(found):
+            if found and not _is_named(found, self._remote):
                 return "its credentials are another member's"
             return found or attached.problem
 
-    def member(self, identity: Marker) -> Member:
-        return RemoteMember(self, self.session)
+    def member(self, identity: Marker, slot: int | None = None) -> Member:
+        return RemoteMember(self, self.session, slot)
+
+    async def check_unused(self, identity: Marker) -> None:
+        """Do nothing: the process checks its folder when it is enlisted."""
 
     async def mark(self, identity: Marker, *, adopt: bool) -> None:
         await self.exchange(messages.Mark(await self._attach(), identity, adopt))
 
-    async def divide(self, identity: Marker, division: Division) -> None:
-        await self.exchange(messages.Divide(await self._attach(), identity, division))
+    async def divide(self, identity: Marker, division: Division, side: str = "") -> None:
+        await self.exchange(messages.Divide(await self._attach(), identity, division, side))
 
     async def read_copy(self) -> bytes:
         try:
@@ -147,9 +152,10 @@ class RemoteMember:
     Once that is over every call fails, so none reaches a process that has taken the address since.
     """
 
-    def __init__(self, place: RemotePlace, session: bytes) -> None:
+    def __init__(self, place: RemotePlace, session: bytes, slot: int | None) -> None:
         self._place = place
-        self._session = session
+        self._attached = session
+        self._session = session if slot is None else session + bytes([slot])
 
     async def probe(self, row: int) -> Holding:
         found, _ = await self._exchange(messages.Probe(self._session, row))
@@ -172,7 +178,8 @@ class RemoteMember:
 
     async def room(self) -> Room:
         found, _ = await self._exchange(messages.GetRoom(self._session))
-        return Room(found.free_bytes, f"{self._place.name.rpartition(':')[0]} {found.disk}")
+        disk = f"{self._place.name.rpartition(':')[0]} {found.disk}"
+        return Room(found.free_bytes, disk, found.total_bytes)
 
     async def prepare(self, header: ShardHeader, body: Buffer, reserve: int) -> None:
         await self._exchange(messages.PrepareShard(self._session, header, reserve), body)
@@ -196,6 +203,15 @@ class RemoteMember:
         found, _ = await self._exchange(messages.ScanFolder(self._session, folder))
         return {row: (current, staged) for row, current, staged in found.rows}
 
+    async def occupied(self, folder: int) -> list[int]:
+        return list((await self._exchange(messages.ListUsedRows(self._session, folder)))[0].rows)
+
+    async def read_layout(self) -> bytes:
+        return bytes((await self._exchange(messages.ReadLayout(self._session)))[1])
+
+    async def keep_layout(self, content: bytes) -> None:
+        await self._exchange(messages.KeepLayout(self._session), content)
+
     async def keep_copy(self, content: bytes) -> None:
         await self._exchange(messages.KeepCopy(self._session), content)
 
@@ -203,6 +219,6 @@ class RemoteMember:
         await self._exchange(messages.Erase(self._session))
 
     async def _exchange(self, request: Request[R], payload: Buffer = b"") -> tuple[R, Buffer]:
-        if not self._session or self._session != self._place.session:
+        if not self._attached or self._attached != self._place.session:
             raise MemberError("unreachable")
         return await self._place.exchange(request, payload)

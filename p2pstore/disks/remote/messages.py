@@ -34,7 +34,10 @@ class Attach(Request[Attached]):
 
 
 class MemberRequest(Request[R]):
-    """A request that is refused unless `session` is the member's current one."""
+    """A request that is refused unless `session` is the member's current one.
+
+    One more byte after the session names a slot of a pooled disk.
+    """
 
     seconds: ClassVar[float] = 90.0
     session: bytes
@@ -83,6 +86,7 @@ class Free(Value):
 
     free_bytes: Count
     disk: str
+    total_bytes: Count = 0
 
 
 class GetRoom(MemberRequest[Free]):
@@ -107,6 +111,7 @@ class Divide(MemberRequest[Done]):
     seconds: ClassVar[float] = halves.SECONDS
     marker: Marker
     division: Division
+    side: str = ""
 
 
 class CommitShard(MemberRequest[Done]):
@@ -139,6 +144,22 @@ class Scanned(Value):
 
 class ScanFolder(MemberRequest[Scanned]):
     folder: Count
+
+
+class UsedRows(Value):
+    rows: tuple[Count, ...]
+
+
+class ListUsedRows(MemberRequest[UsedRows]):
+    folder: Count
+
+
+class ReadLayout(MemberRequest[Done]):
+    """Asks for the disk's copy of the pool's layout, as the reply's payload."""
+
+
+class KeepLayout(MemberRequest[Done]):
+    """Stores the payload as the disk's copy of the pool's layout."""
 
 
 class Mark(MemberRequest[Done]):

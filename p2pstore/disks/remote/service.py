@@ -5,7 +5,7 @@ from typing import Any
 
 import trio
 
-from p2pstore.disks.interface import InUse, MemberError, Place
+from p2pstore.disks.interface import InUse, Member, MemberError, Place
 from p2pstore.disks.marker import Marker
 from p2pstore.disks.remote import messages
 from p2pstore.errors import ChangedError, ExhaustedError, InvalidError, RefusedError
@@ -13,6 +13,8 @@ from p2pstore.runtime.seam import Buffer
 from p2pstore.wire.identity import split_name
 from p2pstore.wire.request import Done
 from p2pstore.wire.transport.server import Incoming, Loaded, Routes
+
+_SESSION_BYTES = 8
 
 
 class MemberService:
@@ -30,10 +32,10 @@ class MemberService:
     ) -> None:
         self._place = place
         self.identity = identity
-        self._member = place.member(identity)
+        self._members: dict[int | None, Member] = {}
         self._random_bytes = random_bytes
         self._on_marked = on_marked
-        self._session = random_bytes(8)
+        self._session = random_bytes(_SESSION_BYTES)
         self._incarnations: dict[str, int] = {}
         self._visits = place.visits
         self._working = 0
@@ -63,7 +65,7 @@ class MemberService:
         if not found.descends_from(self.identity):
             return "another disk is in its place"
         if not found.is_same(self.identity):
-            self.identity, self._member = found, self._place.member(found)
+            self.identity, self._members = found, {}
         return found
 
     async def _attach(self, request: messages.Attach, incoming: Incoming) -> messages.Attached:
@@ -71,7 +73,7 @@ class MemberService:
         if not (self.admits(incoming.sender) and self._is_latest(incoming.sender)):
             raise RefusedError("the peer has been restored elsewhere")
         if request.session != self._session or self._visits != self._place.visits:
-            self._session, self._visits = self._random_bytes(8), self._place.visits
+            self._session, self._visits = self._random_bytes(_SESSION_BYTES), self._place.visits
         session = self._session
         while self._working and request.session != session:
             await self._quiet.wait()
@@ -85,7 +87,7 @@ class MemberService:
 
     async def _serve(self, request: messages.MemberRequest[Any], incoming: Incoming) -> object:
         """Carry out a request of the current session, to its end even if the caller goes away."""
-        if request.session != self._session:
+        if request.session[:_SESSION_BYTES] != self._session:
             raise ChangedError("the member has restarted")
         self._working += 1
         try:
@@ -101,22 +103,30 @@ class MemberService:
                 self._quiet.set()
                 self._quiet = trio.Event()
 
+    def _member(self, slot: int | None) -> Member:
+        if slot is not None and not self.identity.pooled:
+            raise InvalidError("the disk is not one of a pool")
+        if slot not in self._members:
+            self._members[slot] = self._place.member(self.identity, slot)
+        return self._members[slot]
+
     async def _carry_out(self, request: messages.MemberRequest[Any], payload: Buffer) -> object:
         """Return the reply to a request, or None where that is `Done`."""
-        member = self._member
+        slot = next(iter(request.session[_SESSION_BYTES:]), None)
+        member, own = (
+            self._member(slot),
+            self.identity if slot is None else self.identity.slot(slot),
+        )
         match request:
             case messages.Probe(row=row):
-                slot = await member.probe(row)
+                held = await member.probe(row)
                 return messages.Probed(
-                    slot.current, slot.usable, slot.staged, slot.stamps, slot.floor
+                    held.current, held.usable, held.staged, held.stamps, held.floor
                 )
             case messages.ReadShard(row=row, offset=offset, length=length):
                 return Loaded(*await member.read(row, offset, length))
             case messages.WriteShard(header=header, reserve=reserve, mend=mend):
-                ours = (header.cluster, header.member) == (
-                    self.identity.cluster,
-                    self.identity.member,
-                )
+                ours = (header.cluster, header.member) == (own.cluster, own.member)
                 if not ours or header.size != len(payload):
                     raise InvalidError("the shard is not for this member, or has the wrong size")
                 write = member.mend if mend else member.stage
@@ -131,8 +141,8 @@ class MemberService:
                 await member.prepare(header, payload, reserve)
             case messages.Unprepare(row=row):
                 await member.unprepare(row)
-            case messages.Divide(marker=marker, division=division):
-                await self._place.divide(marker, division)
+            case messages.Divide(marker=marker, division=division, side=side):
+                await self._place.divide(marker, division, side)
                 await self.look()
             case messages.CommitShard(row=row):
                 await member.commit(row)
@@ -145,12 +155,18 @@ class MemberService:
             case messages.ScanFolder(folder=folder):
                 found = await member.scan(folder)
                 return messages.Scanned(tuple((row, *stamps) for row, stamps in found.items()))
+            case messages.ListUsedRows(folder=folder):
+                return messages.UsedRows(tuple(await member.occupied(folder)))
+            case messages.ReadLayout():
+                return Loaded(Done(), await member.read_layout())
+            case messages.KeepLayout():
+                await member.keep_layout(bytes(payload))
             case messages.KeepCopy():
                 await member.keep_copy(bytes(payload))
             case messages.Erase():
                 await member.erase()
             case messages.Mark(marker=marker, adopt=adopt):
-                if not marker.is_same(self.identity):
+                if not (marker.is_same(self.identity) or marker.is_same(self.identity.in_pool())):
                     raise MemberError(f"that process is member {self.identity.member}")
                 await self._place.mark(marker, adopt=adopt)
                 await self._on_marked()

@@ -64,7 +64,7 @@ def read_folder(disk: Disk, secret: bytes, home: Path, location: str) -> Found:
             content = b""
         return Found(location, found, _unseal(secret, content, root))
     try:
-        used = bool(disk.names(root / marker.ROWS_FOLDER))
+        used = len(marker.trees(disk, root)) > 1 or bool(disk.names(root / marker.ROWS_FOLDER))
     except OSError:
         used = False
     problem = "it has shards, but no marker" if used else ""
@@ -79,7 +79,7 @@ async def read_processes(network: Network, secret: bytes, locations: Sequence[st
     async with tasks.background() as nursery:
 
         async def read(location: str) -> Found:
-            place = RemotePlace(network, nursery, (), location.removeprefix(SCHEME))
+            place = RemotePlace(network, nursery, lambda _: False, location.removeprefix(SCHEME))
             try:
                 content = await place.read_copy()
             except P2PStoreError as error:

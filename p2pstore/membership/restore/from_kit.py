@@ -60,10 +60,13 @@ class RestoreOptions:
     """What the operator asks of a restore. A `listen` or `advertise` of None stays as it was."""
 
     members: Sequence[str] = ()
+    """The members, or a pool's disks: their markers say which."""
     listen: str | None = None
     advertise: str | None = None
     meet: Sequence[str] = ()
     """Where other peers are now, if not where they were."""
+    pool: bool = False
+    """Whether they are to be a pool, if they are all blank."""
 
 
 @dataclass(frozen=True)
@@ -109,8 +112,13 @@ async def rebuild(
             charter = codec.replace(charter, incarnation=charter.incarnation + _STEP)
         home = Home(path, charter, Settings(()))
         members = [home.marker(i) for i in range(terms.parameters_of(charter.terms).n)]
-        placed = disks.arrange(members, found, directory)
-        settings, port = _settings(newest, peer, placed, len(members), wishes)
+        settings, port = _settings(newest, peer, wishes)
+        if is_pool := bool(settings.disks) or any(f.marker and f.marker.pooled for f in found):
+            placed: Mapping[int, Found] = {}
+            settings = replace(settings, members=(), disks=tuple(wishes.members))
+        else:
+            placed = disks.arrange(members, found, directory)
+            settings = _with_members(settings, placed, len(members))
         settings, warnings = _without_lost_files(runtime.disk, path, settings)
         settings.check(len(members))
         with closing(await listen(network.listen, settings.listen, port, "--listen")) as trial:
@@ -121,8 +129,11 @@ async def rebuild(
             warnings.append(f"these disks missed a later start of {name}, and have to catch up")
 
         epoch = max(newest.boot.epoch + 1, *map(directory.epoch_after, (peer, newest.charter.id)))
-        make_folders(runtime.disk, path)
-        warnings += _adopt_blanks(runtime.disk, home, placed)
+        if is_pool:
+            warnings += _adopt_pool(runtime, home, found)
+        else:
+            make_folders(runtime.disk, path)
+            warnings += _adopt_blanks(runtime.disk, home, placed)
         moved = directory.contact(peer).address != settings.address(port)
         from_network.settle(runtime, home, agreed, Boot(epoch, port), directory)
         await gossip.publish(peer, heard)
@@ -214,9 +225,7 @@ def _make_successor(
     return codec.replace(charter, name=name, key=key, incarnation=incarnation), agreed
 
 
-def _settings(
-    copy: HomeCopy, peer: str, placed: Mapping[int, Found], size: int, wishes: RestoreOptions
-) -> tuple[Settings, int]:
+def _settings(copy: HomeCopy, peer: str, wishes: RestoreOptions) -> tuple[Settings, int]:
     """Return the settings for the new home, and the port to try first, or 0 for any.
 
     They are the copy's, with these changes in order:
@@ -227,8 +236,6 @@ def _settings(
     | `wishes.listen` is given | It is used. Only with a wildcard host does `advertise` stay |
     | That also changes the port | An `advertise` that stays follows the new port |
     | `wishes.advertise` is given | It is used |
-    | A member is in `placed` | It has that location |
-    | A member is not | It has its old one if that is known and free, or else one in `disks` |
     """
     old, port = Settings.from_toml(copy.settings, Path("config.toml"), None), copy.boot.port
     if copy.charter.id != peer:  # Those addresses stayed with the other half.
@@ -241,14 +248,21 @@ def _settings(
         old, port = replace(old, listen=wishes.listen, advertise=advertise if wildcard else ""), 0
     if wishes.advertise is not None:
         old = replace(old, advertise=wishes.advertise)
+    return old, port
 
+
+def _with_members(old: Settings, placed: Mapping[int, Found], size: int) -> Settings:
+    """Return the settings with each member where it was `placed`.
+
+    Any other has its old location if that is known and free, or else one in the home's `disks`.
+    """
     members = {index: found.location for index, found in placed.items()}
     for index in range(size):
         earlier = old.members[index : index + 1] if len(old.members) == size else ()
         places = chain(earlier, (f"disks/{number}" for number in count(index)))
         if index not in members:
             members[index] = next(place for place in places if place not in members.values())
-    return replace(old, members=tuple(members[index] for index in range(size))), port
+    return replace(old, members=tuple(members[index] for index in range(size)))
 
 
 def _any_port(address: str) -> str:
@@ -270,6 +284,14 @@ def _without_lost_files(disk: Disk, path: Path, settings: Settings) -> tuple[Set
             "web and the TLS files in config.toml again"
         ]
     return settings, []
+
+
+def _adopt_pool(runtime: Runtime, home: Home, found: Sequence[Found]) -> list[str]:
+    """Make blank folders into new disks. Return a warning for each, and for any unusable one."""
+    folders = [home.path / f.location for f in found if f.marker or f.is_blank]
+    warnings = [f"{f.location} cannot be used ({f.problem})" for f in found if f.problem]
+    adopted = from_network.adopt_disks(runtime, home, folders)
+    return [*warnings, *(f"{root} was empty, and is a new disk" for root in adopted)]
 
 
 def _adopt_blanks(disk: Disk, home: Home, placed: Mapping[int, Found]) -> list[str]:

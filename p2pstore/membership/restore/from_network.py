@@ -17,7 +17,7 @@ from p2pstore.disks.marker import Marker
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError
 from p2pstore.home import copy
 from p2pstore.home.copy import HomeCopy, OtherNetworkError
-from p2pstore.home.home import Boot, Charter, Home, member_locations
+from p2pstore.home.home import Boot, Charter, Home, located
 from p2pstore.home.invitation import Invitation
 from p2pstore.home.settings import Settings
 from p2pstore.mesh.agreements import ledger, terms
@@ -71,7 +71,7 @@ async def restore(
 
         home = _draft(runtime, directory, peer, invitation.secret, path, settings)
         agreed, epoch = ledger_from_records(directory, home, copies), directory.epoch_after(peer)
-        _adopt_members(runtime, home)
+        (adopt_disks if home.settings.disks else _adopt_members)(runtime, home)
         settle(runtime, home, agreed, Boot(epoch, port), directory)
         await gossip.publish(peer, [inviter, *directory.linked(peer)])
         return home
@@ -129,7 +129,7 @@ def _learn_from_disks(
     record = directory.record(peer)
     assert record
     copies = []
-    for location in member_locations(settings.members, terms.parameters_of(record.terms).n):
+    for location in located(settings, terms.parameters_of(record.terms).n, path).places:
         with suppress(OSError, OtherNetworkError):
             found = copy.unseal(secret, marker.read_copy(disk, path / location))
             if found and found.charter.id == peer:
@@ -151,8 +151,10 @@ def _draft(
     for missed in directory.lineage.ancestry(peer)[len(code.divisions) :]:
         code = terms.of_half(code, missed, peer)
     count = terms.parameters_of(code).n
-    members = member_locations(settings.members, count)
-    settings = replace(settings, members=members, max_neighbors=code.max_neighbors)
+    settings = replace(located(settings, count, path), max_neighbors=code.max_neighbors)
+    markers = (marker.read(runtime.disk, path / location) for location in settings.places)
+    if any(isinstance(found, Marker) and found.pooled for found in markers):
+        settings = replace(settings, members=(), disks=settings.places)
     settings.check(count)
     # The random part tells apart two restores that did not hear of each other.
     number = (record.incarnation >> _RANDOM_BITS) + 1
@@ -200,6 +202,28 @@ def ledger_from_records(directory: Directory, home: Home, copies: Sequence[HomeC
         awaited=tuple(found),
         unaccounted=bool(newest and newest.agreed.unaccounted),
     )
+
+
+def adopt_disks(runtime: Runtime, home: Home, folders: Sequence[Path] | None = None) -> list[Path]:
+    """Mark those of a pool's `folders`, by default all, that have no marker, and return them.
+
+    Every folder is checked before any is changed. The daemon works out what each is to hold.
+    """
+    disk, blank = runtime.disk, dict[Path, Marker]()
+    for root in home.folders.values() if folders is None else folders:
+        if not isinstance(found := marker.read(disk, root), Marker):
+            marker.check_unused(disk, root, new := home.new_disk(runtime))
+            blank[root] = new
+        elif not home.owns(found):
+            raise InvalidError(f"{root} is a disk of another cluster: pick an unused folder")
+        else:
+            with sole_writer(runtime, root):
+                pass
+    make_folders(disk, home.path)
+    disk.remove(home.layout_file)
+    for root, identity in blank.items():
+        marker.adopt(disk, root, identity)
+    return [*blank]
 
 
 def _adopt_members(runtime: Runtime, home: Home) -> None:

@@ -13,7 +13,7 @@ repeated, so a start needs only this table:
 """
 
 import logging
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,7 @@ from p2pstore.home.places import open_place
 from p2pstore.mesh.agreements import terms
 from p2pstore.mesh.agreements.ledger import Ledger
 from p2pstore.model import codec, envelope
-from p2pstore.model.codec import Value
+from p2pstore.model.codec import Count, Id, Value
 from p2pstore.model.lineage import Division
 from p2pstore.runtime import tasks
 from p2pstore.runtime.files import make_folders, read_file, remove_index, replace_file
@@ -49,16 +49,27 @@ class Half(Value):
     boot: Boot
 
 
+class PooledDisk(Value):
+    """A disk of a pool that splits, and the id of the half that it goes to."""
+
+    place: str
+    number: Count
+    side: Id
+
+
 class Outcome(Value):
     """All that is needed to write the two homes, without the peer that decided on them.
 
     `places` are where the members were, by their old numbers. The half that keeps the id is first
-    in `halves`. `directory` is the directory file for both, with their new records.
+    in `halves`. `directory` is the directory file for both, with their new records. A pool
+    has no `places`, but `disks`, and the `layout` from which each half takes its own.
     """
 
     places: tuple[str, ...]
     halves: tuple[Half, Half]
     directory: bytes
+    disks: tuple[PooledDisk, ...] = ()
+    layout: bytes = b""
 
 
 class SplitRecord(Value):
@@ -106,32 +117,44 @@ async def finish(runtime: Runtime, network: Network, home: Home) -> Home:
     # After a crash or a failed flush, the record may be visible and not yet durable.
     await runtime.offload(partial(replace_file, disk, home.path / SPLIT_FILE, record.pack()))
     earlier = kept.charter.terms.divisions[:-1]
-    members = [Marker(division.cluster, i, divisions=earlier) for i in range(len(outcome.places))]
+    whole = Marker(division.cluster, 0, divisions=earlier)
+    parts = [(at, whole.slot(i), division.side_of(i)) for i, at in enumerate(outcome.places)]
+    parts += [
+        (each.place, codec.replace(whole, member=each.number, pooled=True), each.side)
+        for each in outcome.disks
+    ]
 
     def settle(half: Half, path: Path) -> None:
         make_folders(disk, path)
-        locations = tuple(
-            _relocate(disk, home.path, outcome.places[old], path, members[old].divided(division))
-            for old in division.members(half.charter.id)
+        own = [
+            (at, was.divided(division, side)) for at, was, side in parts if side == half.charter.id
+        ]
+        locations = (
+            at
+            if member.pooled and half is kept
+            else _relocate(disk, home.path, at, path, index, member)
+            for index, (at, member) in enumerate(own)
         )
-        settings = replace(
-            home.settings, members=locations, listen=half.listen, advertise=half.advertise
+        settings = home.settings.with_places(locations)
+        made = Home(
+            path, half.charter, replace(settings, listen=half.listen, advertise=half.advertise)
         )
-        Home(path, half.charter, settings).write(disk, half.ledger, half.boot, outcome.directory)
+        if outcome.layout:
+            replace_file(disk, made.layout_file, outcome.layout)
+        made.write(disk, half.ledger, half.boot, outcome.directory)
 
     if not _is_home(disk, Path(given.home)):
         async with tasks.background() as nursery:
 
-            async def divide(old: int) -> None:
-                place = open_place(
-                    runtime, network, nursery, home.path, members, outcome.places[old]
-                )
-                try:
-                    await place.divide(members[old], division)
-                except P2PStoreError as error:  # It is divided when it is next seen, or enlisted.
-                    log.debug("member %d was not divided: %s", old, error)
+            async def divide(part: tuple[str, Marker, str]) -> None:
+                location, member, side = part
+                with closing(open_place(runtime, network, nursery, home, location)) as place:
+                    try:
+                        await place.divide(member, division, side)
+                    except P2PStoreError as error:  # It is divided when next seen, or enlisted.
+                        log.debug("%s was not divided: %s", place.name, error)
 
-            await tasks.gather(divide, range(len(members)))
+            await tasks.gather(divide, parts)
         await runtime.offload(partial(settle, given, Path(given.home)))
     await runtime.offload(partial(settle, kept, home.path))
     disk.remove(Path(given.home, RESERVED_FILE))
@@ -147,10 +170,12 @@ def _is_home(disk: Disk, path: Path) -> bool:
     return False
 
 
-def _relocate(disk: Disk, old_home: Path, location: str, home: Path, member: Marker) -> str:
+def _relocate(
+    disk: Disk, old_home: Path, location: str, home: Path, index: int, member: Marker
+) -> str:
     """Move a member to its half's home if it can, and return its location for the settings.
 
-    `member` is its marker after the split, and `home` the home of its half.
+    `member` is its marker after the split, `home` its half's home, and `index` its place there.
 
     | The member is | It |
     |---|---|
@@ -161,7 +186,7 @@ def _relocate(disk: Disk, old_home: Path, location: str, home: Path, member: Mar
     """
     if location.startswith(SCHEME):
         return location
-    source, standard = old_home / location, f"disks/{member.member}"
+    source, standard = old_home / location, f"disks/{index}"
     unmoved = location if home == old_home else str(source)
 
     def is_at(folder: Path) -> bool:

@@ -4,6 +4,7 @@
 |---|---|---|
 | planning | The code, the name, the new home and its port have been checked | Serves |
 | withdrawing cycles | It is in no cycle, since a side of one has no place for two halves | Serves |
+| separating | If its disks are a pool, each has the slots of one half only | Serves |
 | halving | Nearly every row has the halves' parity beside its own | Serves |
 | committing | The last rows have too, and the outcome is stored | Holds calls back |
 | finishing | `decision` has made two homes of one, and the peer is built anew | Holds calls back |
@@ -14,6 +15,7 @@ the prepared files are removed. After it, any start finishes the split.
 
 import logging
 import math
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
@@ -25,6 +27,7 @@ import trio
 
 from p2pstore import names
 from p2pstore.cluster.api import Cluster, Splitter
+from p2pstore.disks.pool.pool import DiskPool
 from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError
 from p2pstore.home.home import RESERVED_FILE, SPLIT_FILE, Boot, Home
@@ -32,8 +35,8 @@ from p2pstore.home.listening import listen
 from p2pstore.home.places import Places
 from p2pstore.membership.leave import Leaver
 from p2pstore.membership.levels import CycleChanger
-from p2pstore.membership.split import decision
-from p2pstore.membership.split.decision import Half, Outcome, SplitRecord
+from p2pstore.membership.split import decision, pooled
+from p2pstore.membership.split.decision import Half, Outcome, PooledDisk, SplitRecord
 from p2pstore.mesh.agreements import ledger, releases
 from p2pstore.mesh.gossip.directory import sign
 from p2pstore.mesh.mesh import Mesh
@@ -61,6 +64,7 @@ class Phase(StrEnum):
 
     PLANNING = auto()
     WITHDRAWING = "withdrawing cycles"
+    SEPARATING = auto()
     HALVING = auto()
     COMMITTING = auto()
     FINISHING = auto()
@@ -96,6 +100,7 @@ class _Plan:
     sibling: Home
     port: int
     splitter: Splitter
+    disks: tuple[PooledDisk, ...]
 
 
 class Splitting:
@@ -149,6 +154,8 @@ class Splitting:
         try:
             self.phase = Phase.WITHDRAWING
             await self._withdraw_cycles(peer)
+            self.phase = Phase.SEPARATING
+            await self._separate(peer, self._plan)
             self.phase = Phase.HALVING
             await self._record(peer).store(SplitRecord(self._plan.division).pack())
             await self._plan.splitter.clear()
@@ -172,6 +179,7 @@ class Splitting:
             await self._pass(peer, self._plan.splitter)
             _check_fit(peer)
             _check_understood(peer, self._plan.division)
+            pooled.check_separated(peer.places, self._plan.division, self._plan.disks)
             self._reserve(self._plan.sibling.path, peer.home.charter.id)
             if await self._plan.splitter.outdated():
                 raise RefusedError("its rows keep changing")
@@ -194,6 +202,8 @@ class Splitting:
             if begun := decision.load(disk, path):
                 await peer.cluster.splitter(begun.division).clear()
                 decision.forget(disk, path)
+        if peer.cluster.pooling:
+            peer.cluster.pooling.separate({})
         self.phase = None
 
     async def _decide(self, peer: RunningPeer, decided: SplitRecord) -> None:
@@ -229,15 +239,31 @@ class Splitting:
             await peer.cycles.check_unneeded(cycle)
         for cycle in peer.mesh.agreements.cycles:
             await peer.cycles.close(cycle)
-        rows, least, deadline = self._left, math.inf, math.inf
-        while peer.mesh.agreements.cycles:
+
+        def cycles() -> Outstanding:
             work, left = peer.cycles.work()
-            self._left = rows + left
-            if left < least:
-                least, deadline = left, trio.current_time() + _STALL_SECONDS
+            return Outstanding(
+                (*(work or ["they are closing"]),) * bool(peer.mesh.agreements.cycles), left
+            )
+
+        await self._wait(cycles, "its cycles could not be withdrawn")
+
+    async def _separate(self, peer: RunningPeer, plan: _Plan) -> None:
+        if pooling := peer.cluster.pooling:
+            pooling.separate({d.number: plan.division.members(d.side) for d in plan.disks})
+            await self._wait(pooling.outstanding, "its bands could not be moved")
+
+    async def _wait(self, ask: Callable[[], Outstanding], otherwise: str) -> None:
+        """Return when `ask` shows no work, or raise a RefusedError if that has ceased to shrink."""
+        rows, least, deadline = self._left, math.inf, math.inf
+        while (now := ask()).work:
+            self._left = rows + now.left
+            if now.left < least:
+                least, deadline = now.left, trio.current_time() + _STALL_SECONDS
             elif trio.current_time() > deadline:
-                raise RefusedError(f"its cycles could not be withdrawn: {'; '.join(work)}")
+                raise RefusedError(f"{otherwise}: {'; '.join(now.work)}")
             await trio.sleep(_POLL_SECONDS)
+        self._left = rows
 
     async def _pass(self, peer: RunningPeer, splitter: Splitter) -> int:
         """Prepare each row that has changed since it was last prepared, and return how many."""
@@ -265,6 +291,7 @@ class Splitting:
             whole.indicators,
         )
         _check_understood(peer, division)
+        disks = pooled.share_out(peer.places, division, request.disks)
         charter = codec.replace(
             decision.half_charter(home.charter, division, division.sibling),
             name=request.name,
@@ -287,7 +314,7 @@ class Splitting:
             _, port = split_address(trial.address)
         await self._runtime.offload(partial(self._reserve, Path(request.home), home.charter.id))
         sibling = Home(Path(request.home), charter, settings)
-        return _Plan(division, sibling, port, peer.cluster.splitter(division))
+        return _Plan(division, sibling, port, peer.cluster.splitter(division), disks)
 
     def _reserve(self, path: Path, me: str) -> None:
         """Claim `path` for the sibling's home with a file that names this peer, or raise.
@@ -333,9 +360,12 @@ class Splitting:
             )
         # `decision.finish` tells the half that stays from the new one by this order alone.
         assert tuple(half.charter.id for half in halves) == division.sides
-        roster = peer.places.roster
-        places = tuple(kept.settings.members[roster.position(i)] for i in roster.present)
-        return Outcome(places, (halves[0], halves[1]), directory.pack(*records))
+        roster, packed = peer.places.roster, directory.pack(*records)
+        if isinstance(roster, DiskPool):
+            return Outcome((), (halves[0], halves[1]), packed, plan.disks, roster.layout.pack())
+        positions = (roster.places.index(mounted.place) for mounted in roster.mounted().values())
+        places = tuple(kept.settings.members[position] for position in positions)
+        return Outcome(places, (halves[0], halves[1]), packed)
 
 
 def _any_port(address: str) -> str:
@@ -356,6 +386,8 @@ def _check_understood(peer: RunningPeer, division: Division) -> None:
 def _check_fit(peer: RunningPeer) -> None:
     """Raise a RefusedError if the peer is leaving, or lacks any member, shard or piece."""
     cluster, name = peer.cluster, peer.home.charter.name
+    if peer.places.settings.disks and not cluster.pooling:
+        raise RefusedError(f"the members of {name} are becoming a pool: try again")
     if peer.leaver.phase:
         raise RefusedError(f"{name} is leaving")
     # The new half would vouch for the other's list of pieces, which nobody else can.

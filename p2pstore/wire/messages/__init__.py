@@ -12,5 +12,6 @@ processes are in `disks.remote.messages`.
 | `succession` | Peers | A leave, an eviction or a restore |
 | `levels` | A client and its peer, and peers | Adding and withdrawing cycles |
 | `objects` | A client and its peer, and that peer and the keeper | Buckets and keys |
+| `disks` | A client and its peer | Adding, removing and listing disks |
 | `control` | A client and its peer | Status, upkeep and changes of membership |
 """

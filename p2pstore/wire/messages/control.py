@@ -51,6 +51,20 @@ class MemberStatus(Value):
     state: str
 
 
+class DiskStatus(Value):
+    """A disk that the peer lists or needs, with about what it has there and may still put there.
+
+    `state` is a `Condition`, "full" or "removing". `reason` says more of one that is unwell.
+    """
+
+    path: str
+    state: str
+    used_bytes: Count
+    free_bytes: Count
+    total_bytes: Count
+    reason: str = ""
+
+
 class Owed(Value):
     """Folds that neighbors have yet to take, pieces to unfold, and rows to repair."""
 
@@ -68,7 +82,7 @@ class Usage(Value):
 
 
 class Protection(Value):
-    """How many more members the weakest row can lose, at least. Below 0, it has lost too many."""
+    """How many more disks the weakest row can lose, at least. Below 0, it has lost too many."""
 
     alone: int
     with_help: int
@@ -123,6 +137,12 @@ class Status(Value):
     endpoints: Endpoints = Endpoints()
     operations: tuple[OperationStatus, ...] = ()
     workers: tuple[WorkerStatus, ...] = ()
+    pool: bool = False
+    disks: tuple[DiskStatus, ...] = ()
+    tolerance: tuple[Count, ...] = ()
+    """The hierarchy in disks that are there."""
+    warnings: tuple[str, ...] = ()
+    """What needs attention, though protection is whole."""
 
 
 class GetStatus(Request[Status]):
@@ -284,6 +304,8 @@ class Split(Request[Done]):
     delta: Count | None = None
     listen: str = ""
     advertise: str = ""
+    disks: tuple[str, ...] = ()
+    """Those of a pool that the new peer is to have."""
 
 
 class Follow(Request[Outstanding]):

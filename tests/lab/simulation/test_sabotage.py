@@ -10,7 +10,7 @@ from p2pstore.cluster.folding.sender import FoldSender
 from p2pstore.cluster.rows import coding
 from p2pstore.cluster.rows.editor import Editor
 from p2pstore.cluster.rows.knowledge import Knowledge
-from p2pstore.cluster.rows.lost import LostRows
+from p2pstore.cluster.rows.tables.lost import LostRows
 from p2pstore.disks.files.member import FolderMember
 from p2pstore.lab.simulation.run import simulate
 from p2pstore.mesh.mesh import Mesh

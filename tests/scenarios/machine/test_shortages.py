@@ -42,7 +42,7 @@ async def check_unharmed(grid, cause):
     status = await grid["p1"].status()
     assert {member.state for member in status.members} == {"ok"}
     assert any(cause in problem for problem in status.problems)
-    assert not grid.peers["p1"].cluster.index.damage()
+    assert not grid.peers["p1"].cluster.index.damage
 
 
 @pytest.mark.parametrize(

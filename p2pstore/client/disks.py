@@ -1,0 +1,51 @@
+"""Changes the disks of a peer, and waits for what follows."""
+
+import os
+from functools import partial
+
+import trio
+
+from p2pstore.client.progress import follow
+from p2pstore.client.session import Session
+from p2pstore.client.transfer import Progress
+from p2pstore.errors import InvalidError, NotPoolError
+from p2pstore.wire.messages.disks import AddDisk, FollowDisks, ListDisks, MakePool
+
+_POLL_SECONDS = 0.05
+
+
+def location_of(place: str | os.PathLike[str]) -> str:
+    """Return a folder or a tcp:// address as the peer is to be told it."""
+    location = os.fspath(place)
+    if location and not location.startswith("tcp://"):
+        location = os.path.abspath(location)
+    if not location.isprintable():
+        raise InvalidError("a disk's path has characters that cannot be printed: rename it")
+    return location
+
+
+def required(place: str | os.PathLike[str]) -> str:
+    if not (location := location_of(place)):
+        raise InvalidError("a disk needs a path")
+    return location
+
+
+async def make_pool(session: Session) -> None:
+    """Return once the peer serves its disks as a pool."""
+    while not (await session.call(ListDisks())).pool:
+        await session.call(MakePool())
+        await trio.sleep(_POLL_SECONDS)
+
+
+async def add(session: Session, location: str) -> None:
+    """Add a disk. Members become a pool only once the peer has found the new place to be fit."""
+    try:
+        await session.call(AddDisk(location))
+    except NotPoolError:
+        await make_pool(session)
+        await session.call(AddDisk(location))
+
+
+async def settle(session: Session, location: str, progress: Progress, patience: float) -> None:
+    """Wait until the disk at `location` is not needed, or with none, until all are balanced."""
+    await follow(partial(session.call, FollowDisks(location)), progress, patience)
