@@ -85,3 +85,11 @@ async def test_a_split_into_a_lean_half_waits_for_every_peer_to_be_upgraded(grid
     await change_release(grid, "p3")
     await grid.split("p1", "half", k=1, r=1, delta=1)
     assert (await grid["half"].status()).hierarchy[0] == 0
+
+
+def test_member_processes_are_never_given_a_lean_half(network):
+    code = "--k", 2, "--r", 2, "--delta", 2
+    network.local("up", "--topology", "complete:1", *code, "--member-processes")
+    refusal = network.local("split", "p1", "half", status=1).stderr.decode()
+    assert "the member process at tcp://" in refusal
+    assert network["p1"].status().k == 2
