@@ -5,11 +5,13 @@ import socket
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from p2pstore.code import pooling
 from p2pstore.code.parameters import Parameters
 from p2pstore.daemon.process import open_daemon
 from p2pstore.disks import marker
@@ -25,9 +27,19 @@ from p2pstore.home.listening import DEFAULT_LISTEN
 from p2pstore.home.settings import Settings
 from p2pstore.membership import join as joining
 from p2pstore.membership.restore import from_network
-from p2pstore.mesh.agreements.terms import DEFAULT_MAX_NEIGHBORS, make_terms
+from p2pstore.mesh.agreements import choice, ledger
+from p2pstore.mesh.agreements.book import load_ledger
+from p2pstore.mesh.agreements.terms import (
+    DEFAULT_BLOCK_BYTES,
+    DEFAULT_MAX_NEIGHBORS,
+    make_terms,
+    most_members,
+    parameters_of,
+)
+from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.mesh.gossip.protocol import Gossip
 from p2pstore.runtime import tasks
+from p2pstore.runtime.cell import Cell
 from p2pstore.runtime.host.owners import check_owner
 from p2pstore.runtime.host.system import SystemDisk, system_runtime
 from p2pstore.wire.identity import Identity
@@ -50,6 +62,8 @@ class PeerSpec:
     advertise: str = ""
     disks: Sequence[str] = ()
     """A pool, in place of `members`."""
+    chooses_code: bool = False
+    """Whether to pick a code that suits the `disks` and the network, in place of `parameters`."""
 
     def settings(self, home: Path) -> Settings:
         given = Settings(
@@ -62,10 +76,31 @@ class PeerSpec:
         return located(given, self.parameters.n, home)
 
 
+class Survival(NamedTuple):
+    """How many disks a new pool survives alone, and the help that it lacks to survive them all."""
+
+    code: Parameters
+    disks_alone: int
+    short: int
+
+
 def create(path: Path, spec: PeerSpec, secret: bytes | None = None) -> Home:
     """Make a peer's home. Without a `secret`, the peer founds a new network."""
+    if spec.chooses_code:
+        most = most_members(spec.block_bytes or DEFAULT_BLOCK_BYTES)
+        spec = replace(spec, parameters=choice.for_founder(len(spec.disks), most))
     with _creating(path, spec, secret) as (home, _):
         return home
+
+
+def survival(path: Path) -> Survival:
+    """For a pool that has just been made, by the agreements that it has stored."""
+    runtime = system_runtime()
+    home = Home.load(runtime.disk, path)
+    agreed = load_ledger(Cell(runtime, home.agreements_file))
+    code, held = parameters_of(home.terms), ledger.equations(agreed.agreements, ())
+    alone = pooling.tolerance(code.n, code.r - code.delta, len(home.settings.disks))
+    return Survival(code, alone, max(0, code.k - held))
 
 
 def invite(path: Path) -> Invitation:
@@ -101,13 +136,18 @@ async def join(
     path: Path, spec: PeerSpec, invitation: Invitation, neighbors: Sequence[str] | None = None
 ) -> Joined:
     """Make a home and negotiate its agreements. If nobody agrees, nothing is left behind."""
+    needy: tuple[str, ...] = ()
     if not Home.exists(path):
         await _reclaim(invitation, path, spec.settings(path).places)
+        if spec.chooses_code:
+            directory = await _visit(invitation, path)
+            code, needy = choice.in_network(directory, len(spec.disks), neighbors)
+            spec = replace(spec, parameters=code)
     with _creating(path, spec, invitation.secret) as (_, undo):
         async with open_daemon(path, joining=True) as peer:
             try:
                 wanted = None if neighbors is None else tuple(neighbors)
-                return await joining.join(peer.mesh, invitation.address, wanted)
+                return await joining.join(peer.mesh, invitation.address, wanted, needy)
             finally:
                 if peer.mesh.agreements.all:  # Others may now count on this peer.
                     undo.clear()
@@ -140,6 +180,17 @@ def network_of(identity: Identity) -> TlsNetwork:
         return TlsNetwork(identity.authority, pem_file)
 
 
+async def _visit(invitation: Invitation, path: Path) -> Directory:
+    """Return what the inviter knows of the network, which learns nothing in turn."""
+    runtime = system_runtime()
+    identity = from_network.visitor(runtime, invitation.secret)
+    directory = from_network.blank_directory(runtime, identity, path)
+    async with tasks.background() as nursery:
+        links = Links(network_of(identity), nursery, directory.contact)
+        await from_network.meet(links, Gossip(directory, links), invitation.address)
+    return directory
+
+
 async def _reclaim(invitation: Invitation, path: Path, members: Sequence[str]) -> None:
     """Empty the disks of a peer that has left, where that peer did not.
 
@@ -149,11 +200,7 @@ async def _reclaim(invitation: Invitation, path: Path, members: Sequence[str]) -
     found = ((root, marker.read(runtime.disk, root)) for root in roots)
     if not (used := {root: m.cluster for root, m in found if isinstance(m, Marker)}):
         return
-    identity = from_network.visitor(runtime, invitation.secret)
-    directory = from_network.blank_directory(runtime, identity, path)
-    async with tasks.background() as nursery:
-        links = Links(network_of(identity), nursery, directory.contact)
-        await from_network.meet(links, Gossip(directory, links), invitation.address)
+    directory = await _visit(invitation, path)
     for root, cluster in used.items():
         # An evicted peer's disks may hold the last of what could not be decoded.
         if (

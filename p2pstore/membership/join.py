@@ -16,16 +16,18 @@ from p2pstore.mesh.mesh import Mesh
 from p2pstore.wire.messages.control import Joined
 
 
-async def join(mesh: Mesh, address: str, neighbors: tuple[str, ...] | None) -> Joined:
+async def join(
+    mesh: Mesh, address: str, neighbors: tuple[str, ...] | None, needy: tuple[str, ...] = ()
+) -> Joined:
     """Enter the network through the peer at `address`. Return the neighbors, and what failed.
 
     If `neighbors` is None, link to peers until their deltas cover the loss of this whole site. If
     it is empty, link to none. Raise a RefusedError if the name is taken, if some peer would not
     understand the code, or if links were wanted and none was made. A newcomer that is refused
-    leaves no trace in the network.
+    leaves no trace in the network. It first links to the `needy`, by id, who lack its help.
     """
     inviter = await _meet(mesh, address)
-    problems = await _link(mesh, inviter, neighbors)
+    problems = await _link(mesh, inviter, neighbors, needy)
     problems += await _greet(mesh, inviter)
     return Joined(mesh.neighbor_names, tuple(problems))
 
@@ -41,16 +43,18 @@ async def _meet(mesh: Mesh, address: str) -> str:
     return inviter
 
 
-async def _link(mesh: Mesh, inviter: str, neighbors: tuple[str, ...] | None) -> list[str]:
+async def _link(
+    mesh: Mesh, inviter: str, neighbors: tuple[str, ...] | None, needy: tuple[str, ...]
+) -> list[str]:
     """Propose agreements and return the failures. Refuse if any was wanted and none is stored."""
     problems = []
-    if neighbors is None:
-        problems = await mesh.seeker.link_until(mesh.agreements.terms.k, inviter)
-    for peer in [mesh.directory.find(name) for name in neighbors or ()]:
+    for peer in [*needy, *map(mesh.directory.find, neighbors or ())]:
         try:
             await mesh.link(peer)
         except P2PStoreError as error:
             problems.append(str(error))
+    if neighbors is None:
+        problems += await mesh.seeker.link_until(mesh.agreements.terms.k, inviter)
     if neighbors != () and not mesh.agreements.all:
         raise RefusedError("; ".join(problems) or "degree limit: no peer has room for a neighbor")
     return problems

@@ -7,10 +7,12 @@ import pytest
 from p2pstore.code import pooling
 from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
-from p2pstore.errors import InvalidError
+from p2pstore.daemon import enrol
+from p2pstore.errors import InvalidError, NotFoundError
 from p2pstore.mesh.agreements import choice
 from p2pstore.mesh.agreements.choice import Offer
 from p2pstore.mesh.agreements.terms import DEFAULT_BLOCK_BYTES, make_terms, most_members
+from p2pstore.wire import capabilities
 
 MOST = most_members()
 
@@ -77,3 +79,30 @@ def test_the_most_members_for_a_block_size_are_those_that_terms_allow(block):
     assert make_terms(Parameters(most - 1, 1, 0), block).block_bytes == block
     with pytest.raises(InvalidError, match="block size"):
         make_terms(Parameters(most, 1, 0), block)
+
+
+async def join_as_pool(grid, neighbors=None):
+    spec = enrol.PeerSpec("new", disks=[str(grid.folder / "disk")], chooses_code=True)
+    joined = await enrol.join(grid.home("new"), spec, enrol.invite(grid.home("p1")), neighbors)
+    return joined.neighbors, enrol.survival(grid.home("new"))
+
+
+async def test_a_newcomer_links_to_all_that_lack_help_though_it_needs_fewer(grid):
+    await grid.up("ring:4", k=3, r=2, delta=1)
+    assert await join_as_pool(grid) == (("p1", "p2", "p3", "p4"), (Parameters(3, 1, 1), 0, 0))
+    for name in grid.peers:
+        assert (await grid[name].status()).hierarchy[-1] == 5
+
+
+async def test_a_newcomer_with_named_neighbors_suits_its_code_to_them_alone(grid):
+    await grid.up("ring:4", k=3, r=2, delta=1)
+    with pytest.raises(NotFoundError, match="no peer named p9"):
+        await join_as_pool(grid, ["p9"])
+    assert await join_as_pool(grid, ["p2", "p3"]) == (("p2", "p3"), (Parameters(2, 1, 1), 0, 0))
+
+
+async def test_a_newcomer_is_not_lean_in_a_network_of_an_earlier_release(grid, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(capabilities, "OWN", ())
+        await grid.up("complete:2", k=2, r=2, delta=1)
+    assert await join_as_pool(grid) == (("p1", "p2"), (Parameters(2, 2, 1), 0, 0))

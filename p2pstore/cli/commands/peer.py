@@ -42,7 +42,8 @@ Disks: TypeAlias = Annotated[
     typer.Option(
         "--disk",
         metavar="PLACE",
-        help="A folder on a disk of any size, or tcp://HOST:PORT. Give any number, for a pool.",
+        help="A folder on a disk of any size, or tcp://HOST:PORT. Give any number, for a pool. "
+        "Without --k, --r and --delta, a code is chosen to suit.",
     ),
 ]
 Listen: TypeAlias = Annotated[
@@ -67,15 +68,17 @@ def _spec(context: typer.Context) -> "PeerSpec":
     from p2pstore.daemon.enrol import PeerSpec
 
     given = context.params
+    code = {x: given[x] for x in ("k", "r", "delta") if given[x] is not None}
     return PeerSpec(
         name=_default_name(home(context)) if given["name"] is None else given["name"],
-        parameters=Parameters(**{x: given[x] for x in ("k", "r", "delta") if given[x] is not None}),
+        parameters=Parameters(**code),
         block_bytes=given["block_size"],
         max_neighbors=given["max_neighbors"],
         members=given["members"] or (),
         listen=given["listen"],
         advertise=given["advertise"],
         disks=given["disks"] or (),
+        chooses_code=bool(given["disks"]) and not code,
     )
 
 
@@ -95,6 +98,34 @@ def _note_shared_disks(spec: "PeerSpec") -> None:
         note_shared(spec.members, advice)
     else:
         output.complain(advice, "note")
+
+
+def _survival(path: Path, spec: "PeerSpec") -> tuple[dict[str, object], list[str]]:
+    """What a new pool survives, as JSON values and as sentences. Nothing for members."""
+    from p2pstore.daemon import enrol
+
+    if not spec.disks:
+        return {}, []
+    code, alone, short = enrol.survival(path)
+    values = {"k": code.k, "r": code.r, "delta": code.delta, "survives_disks_alone": alone}
+    chosen = "Chose" if spec.chooses_code else "Its code is"
+    lines = [
+        f"{chosen} k={code.k} r={code.r} delta={code.delta}. Alone, it survives "
+        f"{output.counted(alone, 'lost disk') if alone else 'no lost disk'}."
+    ]
+    if not short:
+        lines.append("With its neighbors' help, it survives the loss of the whole site.")
+    else:
+        lines.append(
+            "It does not yet survive the loss of its site: that takes more neighbors, whose deltas "
+            f"add up to {short}."
+        )
+        if spec.chooses_code:
+            lines.append(
+                "The code is meant for three or more sites that store alike. For two, or for "
+                "unequal amounts, start from `plan --suggest`."
+            )
+    return {**values, "survives_site_loss": not short}, lines
 
 
 def init(
@@ -117,10 +148,12 @@ def init(
     spec = _spec(context)
     enrol.create(home(context), spec)
     _note_shared_disks(spec)
+    values, lines = _survival(home(context), spec)
     output.report(
         as_json,
-        {"name": spec.name, "home": home(context)},
+        {"name": spec.name, "home": home(context)} | values,
         f"Created {spec.name} in {home(context)}. Next: `serve`, and `invite` other peers.",
+        *lines,
         _SAVE_A_KIT,
     )
 
@@ -162,10 +195,12 @@ def join(
     for problem in joined.problems:
         output.complain(problem, "warning")
     linked = ", ".join(joined.neighbors) or "none yet"
+    values, lines = _survival(home(context), spec)
     output.report(
         as_json,
-        {"name": spec.name, "home": home(context)} | asdict(joined),
+        {"name": spec.name, "home": home(context)} | asdict(joined) | values,
         f"{spec.name} has joined. Its neighbors: {linked}. Next: `serve`.",
+        *lines,
         _SAVE_A_KIT,
     )
 

@@ -4,13 +4,14 @@ Nobody has said how much the sites will store, so they are taken to store alike.
 cheapest. A network is taken to reach three sites, since two can do no better than copies.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from p2pstore.code import pooling
 from p2pstore.code.parameters import Parameters
-from p2pstore.mesh.agreements import ledger
-from p2pstore.wire.messages.mesh import PeerRecord, Terms
+from p2pstore.mesh.agreements import ledger, releases, terms
+from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.wire.messages.mesh import Terms
 
 _MAX_FOUNDING_DELTA = 4
 _MAX_NEIGHBORS = 15
@@ -31,9 +32,35 @@ class Choice(NamedTuple):
     needy: tuple[str, ...]
 
 
-def offer_of(record: PeerRecord, gone: Collection[str]) -> Offer:
-    held = ledger.equations(record.agreements, gone)
-    return Offer(record.id, record.terms, max(0, record.terms.k - held))
+def in_network(directory: Directory, disks: int, named: Sequence[str] | None) -> Choice:
+    """Return the choice for a newcomer, from a visitor's `directory`.
+
+    It will link to the `named` peers and no others, or else to any that is alive and has room.
+    Raises a NotFoundError if a name is unknown.
+    """
+    peers = [record for record in directory.records if record.id != directory.me]
+    staying = [record for record in peers if record.id not in directory.departures]
+    if named is None:
+        linkable = [
+            record
+            for record in staying
+            if directory.alive(record.id)
+            and len(directory.neighbors(record.id)) < record.terms.max_neighbors
+        ]
+    else:
+        wanted = {*map(directory.find, named)}
+        linkable = [record for record in staying if record.id in wanted]
+    offers = [
+        Offer(
+            r.id, r.terms, max(0, r.terms.k - ledger.equations(r.agreements, directory.departures))
+        )
+        for r in linkable
+    ]
+    most = terms.most_members(max((r.terms.block_bytes for r in linkable or peers), default=1))
+    found = for_newcomer(
+        disks, offers, most, is_second=len(staying) == 1, lean=not releases.outdated(peers)
+    )
+    return found if named is None else Choice(found.code, ())
 
 
 def for_founder(disks: int, most: int) -> Parameters:
