@@ -7,7 +7,7 @@ from dataclasses import replace
 from enum import StrEnum
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar, cast
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 _GOAL = "any one site, and two disks anywhere"
 _POOL_GOAL = "any one site"
 _MAX_LINKS = 15
-_Given = TypeVar("_Given", "Sites", "Topology")
 
 
 class Where(StrEnum):
@@ -158,7 +157,8 @@ def plan(
     where = cast("Placement | None", placement and placement.value)
     suggestion = None
     if suggest:
-        given = _with_stored(sites.load_sites(topology, disks), stored)
+        given = sites.load_sites(topology, disks)
+        given = sites.with_stored(given, given.disks, stored)
         suggestion = _suggest(given, goal, min_k or 1, max_links or _MAX_LINKS, fewest_links, where)
         network, where = suggestion.topology, suggestion.placement
     elif sites.is_short_form(topology) and not Path(topology).suffix:
@@ -167,7 +167,7 @@ def plan(
         network = load_topology(
             topology, k=k, r=r, delta=delta, levels=levels, floor=floor, gamma=gamma
         )
-        network = _with_stored(network, stored)
+        network = sites.with_stored(network, network.cooperation.peers, stored)
     deployment = _deployment(network, where, folders, addresses)
     if save:
         comments = [f"The goal: {suggestion.promise}."] if suggestion else []
@@ -247,15 +247,3 @@ def _deployment(
     pattern = commands.DEFAULT_FOLDER if folders is None else folders
     planned = commands.commands(network, pattern, dialed)
     return Deployment(outlook.outlook(network, placement or "home"), planned)
-
-
-def _with_stored(given: _Given, stored: str | None) -> _Given:
-    from p2pstore.lab.planning.sites import Sites, stored_in
-
-    if stored is None:
-        return given
-    peers = given.disks if isinstance(given, Sites) else given.cooperation.peers
-    amounts, notes = stored_in(stored, peers)
-    return replace(
-        given, stored_bytes={**given.stored_bytes, **amounts}, notes=(*given.notes, *notes)
-    )

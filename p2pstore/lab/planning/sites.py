@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from p2pstore.errors import InvalidError
@@ -43,9 +43,19 @@ def _exists(spec: str) -> bool:
     return os.path.exists(os.path.expanduser(spec))
 
 
-def stored_in(spec: str, peers: Collection[str]) -> tuple[dict[str, int], list[str]]:
-    """The amounts in `--stored`, which lists them or names a file. Also any notes."""
-    return _per_site("stored", spec, peers, amounts.amount, lambda given: given.stored_bytes)
+_Given = TypeVar("_Given", Sites, Topology)
+
+
+def with_stored(given: _Given, peers: Collection[str], spec: str | None) -> _Given:
+    """With the amounts of `--stored`, which lists them or names a file, in place of its own."""
+    if spec is None:
+        return given
+    stored: dict[str, int]
+    notes: list[str]
+    stored, notes = _per_site("stored", spec, peers, amounts.amount, lambda t: t.stored_bytes)
+    return replace(
+        given, stored_bytes={**given.stored_bytes, **stored}, notes=(*given.notes, *notes)
+    )
 
 
 def _per_site(
