@@ -10,7 +10,8 @@ it. Queries run on the event loop, and read a few entries or one page unless the
 | `pieces` | Piece that is stored or folded here. It is `retiring` once it is to be removed |
 | `settings` | Named number, such as a scrub's position, or a neighbor whose folds are in doubt |
 
-`owed`, `lost` and `untidy` keep further tables in the same database, and `damage` queries `rows`.
+`owed`, `lost`, `untidy` and `widths` keep further tables in the same database, and `damage` queries
+`rows`.
 """
 
 import sqlite3
@@ -23,6 +24,7 @@ from p2pstore.cluster.rows.tables import owed
 from p2pstore.cluster.rows.tables.damage import DamagedRows
 from p2pstore.cluster.rows.tables.lost import LostRows
 from p2pstore.cluster.rows.tables.untidy import UntidyRows
+from p2pstore.cluster.rows.tables.widths import RowWidths
 from p2pstore.disks.row_state import RowState
 from p2pstore.model import codec
 from p2pstore.model.lineage import Division, Lineage
@@ -77,6 +79,7 @@ class RowIndex:
         self.hollow: set[int] = set()
         """The rows whose dead piece has no shard left to mend, though neighbors may hold it."""
         self.untidy = UntidyRows(database)
+        self.widths = RowWidths(database, cluster)
         self.damaged: Signal[[]] = Signal()
         """Some row lacks other shards than it did, or is no longer lost."""
         self._db = database
@@ -152,6 +155,7 @@ class RowIndex:
                 )
                 row = (state.row, generation, fingerprint, size, missing)
                 self._db.execute("INSERT INTO rows VALUES (?, ?, ?, ?, ?)", row)
+        self.widths.note_change()
         if missing and missing != known[2]:
             self.damaged.emit()
         return missed

@@ -1,1 +1,1 @@
-"""The lists that the row index keeps beside its rows and pieces, each of which is work to do."""
+"""What the row index keeps beside its rows and pieces: lists of work to do, and running totals."""
