@@ -56,8 +56,11 @@ def main():
     )
     parser.add_argument("--levels", action="store_true", help="on networks with higher levels")
     parser.add_argument("--lean", action="store_true", help="with peers whose delta equals r")
+    parser.add_argument("--pools", action="store_true", help="with pools, whose disks come and go")
     options = parser.parse_args()
-    story = {name: getattr(options, name) for name in ("churn", "levels", "lean", "calamity")}
+    story = {
+        name: getattr(options, name) for name in ("churn", "levels", "lean", "pools", "calamity")
+    }
     if options.replay is not None:
         sys.exit(simulate(options.replay, print, **story).violation or 0)
 

@@ -73,12 +73,13 @@ def simulate(
     churn: bool = False,
     levels: bool = False,
     lean: bool = False,
+    pools: bool = False,
     calamity: str | None = None,
 ) -> Outcome:
     """`show` is given a line for each thing that happens.
 
     The story is a storm, or `churn`, or the ordeal of a `calamity`, of which "" stands for any.
-    With `lean`, some of its peers have r = δ.
+    With `lean`, some of its peers have r = δ. With `pools`, most have a pool of disks.
     """
     digest, clock = xxhash.xxh3_64(), trio.testing.MockClock(autojump_threshold=0)
     events: Counter[str] = Counter()
@@ -92,7 +93,7 @@ def simulate(
         try:
             with trio.fail_after(_MAX_SECONDS):
                 async with tasks.background() as nursery:
-                    world = World(Random(seed), nursery, trace)
+                    world = World(Random(seed), nursery, trace, pools)
                     try:
                         if calamity is not None:
                             await ordeal(world, levels, calamity, lean=lean)

@@ -13,6 +13,7 @@ from p2pstore.client.transfer import no_progress
 from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import P2PStoreError
+from p2pstore.lab.simulation import operator
 from p2pstore.lab.simulation.checks.inspector import Inspector, check_cycles
 from p2pstore.lab.simulation.checks.model import Model, ViolationError
 from p2pstore.lab.simulation.checks.oracle import Oracle
@@ -34,7 +35,11 @@ _SHORT_OF_LINKS = ("short of the help", "would not survive the loss of its site"
 class World:
     """`events` counts what happened, and `trace` is told of each thing as it does."""
 
-    def __init__(self, rng: Random, nursery: trio.Nursery, trace: Callable[[str], None]) -> None:
+    def __init__(
+        self, rng: Random, nursery: trio.Nursery, trace: Callable[[str], None], pools: bool = False
+    ) -> None:
+        self.pools = pools
+        """Whether most sites have a pool, whose disks are added and removed among the faults."""
         self.events: Counter[str] = Counter()
         self.rng = rng
         self.trace = trace
@@ -60,6 +65,7 @@ class World:
     def machine(self) -> Site:
         host = f"m{len(self._machines) + 1}"
         site = Site(host, self.rng, self.switch, self._nursery, self._inspector.on_write)
+        site.pools = self.pools
         self._machines.append(site)
         return site
 
@@ -152,6 +158,9 @@ class World:
             await workload.check_listing(reader, address)
         return sum([len(await workload.read(reader, address) or b"") for address in addresses])
 
+    def faults(self, usual: Sequence[str]) -> list[str]:
+        return [*usual, *(operator.CHANGES if self.pools else ())]
+
     async def strike(self, site: Site, fault: str) -> None:
         rng, other = self.rng, self.rng.choice([s for s in self.sites if s is not site] or [site])
         weak = rng.choice(sorted(site.weak)) if site.weak else None
@@ -164,9 +173,12 @@ class World:
             site.doom(0, power=False)
             site.lose_indexes()
         elif fault == "full":
-            site.storage.full.add(str(rng.randrange(site.parameters.n)))
+            site.storage.full.add(str(rng.choice(site.disk_names)))
         elif fault == "partition":
             self.switch.cut.add(frozenset({site.place, other.place}))
+        elif fault in operator.CHANGES:
+            if await operator.change_disks(rng, site, fault, self.trace):
+                self.note(f"{fault} begun", site.name)
         elif fault == "relief":
             self.relieve(site)
             await tasks.gather(
@@ -223,11 +235,14 @@ class World:
         for site in self.sites:
             await self.sync()
             await site.client(self.trace).compact()
-            site.weak = set()
+            site.weaken(())
         await self.check_healed()
 
     async def check_healed(self) -> None:
         for _ in range(2):  # One peer's repair can give another something to send again.
+            await self.sync()
+        if self.pools:
+            await tasks.gather(lambda s: operator.settle(s, HEAL_SECONDS, self.trace), self.sites)
             await self.sync()
         seen = self._inspector.check_rows(self.sites, healed=True)
         check_cycles(self.sites)
@@ -258,7 +273,11 @@ class World:
             site.unplug(member, for_good=fault == "lost disk")
         elif member not in site.unplugged:
             with suppress(P2PStoreError):
-                await site.client(self.trace).replace_member(member, wait=False)
+                client = site.client(self.trace)
+                if not site.is_pool:
+                    await client.replace_member(member, wait=False)
+                elif member in site.disk_names:
+                    await client.add_disk(site.path_of(member))
 
     def relieve(self, site: Site) -> None:
         site.cure()
@@ -270,6 +289,9 @@ class World:
     async def _repair(self, site: Site) -> None:
         client = site.client(self.trace)
         await client.replace_member()
+        for disk in await client.disks() if site.is_pool else ():
+            if disk.state == "missing":
+                await client.remove_disk(disk.path)
         await client.sync(HEAL_SECONDS)
         await client.scrub()
         site.rotten = False

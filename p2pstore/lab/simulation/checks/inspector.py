@@ -17,6 +17,7 @@ from p2pstore.disks.shard import Shard, ShardHeader
 from p2pstore.errors import CorruptError
 from p2pstore.lab.simulation.checks.model import ViolationError
 from p2pstore.lab.simulation.machine.disk import SimulatedFile
+from p2pstore.lab.simulation.machine.seats import Seats
 from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.model.lineage import Lineage
 from p2pstore.model.manifest import Manifest, Piece
@@ -89,14 +90,15 @@ class Inspector:
         lineage = Lineage()
         for site in sites:
             lineage.learn(site.terms.divisions)
-        rows = {site.id: self._rows(site, lineage, healed) for site in sites}
+        seats = {site.id: site.seats(unplugged=True) for site in sites}
+        rows = {site.id: self._rows(site, seats[site.id], lineage, healed) for site in sites}
         for site in sites:
             helpers = {a.peer for a in site.ledger.agreements if a.gives} if healed else set()
             for row, found in rows[site.id].items():
                 manifest, where = found.manifest, f"row {row} of {site.name}"
                 first = 0 if manifest.piece else manifest.k if manifest.folds else site.parameters.n
                 wanted = {*range(first, site.parameters.n)}
-                if holes := wanted - {*found.shards} - site.weak:
+                if holes := wanted - {*found.shards} - _may_lack(site, seats[site.id], row):
                     raise ViolationError(f"{where} has a hole at members {sorted(holes)}")
                 if (
                     healed
@@ -128,18 +130,21 @@ class Inspector:
         blocks = (self._known(piece)[row].ljust(width, b"\0") for row in piece.rows)
         return np.frombuffer(b"".join(blocks), np.uint8).reshape(len(piece.rows), width)
 
-    def _rows(self, site: Site, lineage: Lineage, healed: bool) -> dict[int, RowState]:
-        files = [dict(m.files()) if (m := site.member(i)) else {} for i in range(site.parameters.n)]
-        names = {
-            name.rpartition("/")[2] for held in files for name in held if name.startswith("rows/")
-        }
+    def _rows(
+        self, site: Site, seats: Seats, lineage: Lineage, healed: bool
+    ) -> dict[int, RowState]:
+        names = {name.rpartition("/")[2] for *_, name in seats.shards()}
         if healed and (staged := sorted(name for name in names if not name.isdigit())):
             raise ViolationError(f"{site.name} has kept the temporary files {staged}")
+        if healed and (unseated := [*seats.shards(seated=False)]):
+            raise ViolationError(f"{site.name} has kept files outside their seats: {unseated}")
         empty = Manifest(site.parameters.k, site.parameters.parity_columns)
-        markers = [Marker(site.id, i, divisions=site.terms.divisions) for i in range(len(files))]
+        markers = [
+            Marker(site.id, i, divisions=site.terms.divisions) for i in range(site.parameters.n)
+        ]
         found = {}
         for row in sorted({int(name.partition(".")[0]) for name in names}):
-            slots = {i: self._slot(held, markers[i], row) for i, held in enumerate(files)}
+            slots = {i: self._slot(seats.files(row, i), own, row) for i, own in enumerate(markers)}
             for index in row_state.unfinished_commits(slots, 0):
                 slots[index] = replace(slots[index], current=slots[index].staged, usable=True)
             resolved = row_state.resolve(row, slots, empty)
@@ -162,6 +167,13 @@ class Inspector:
             stamps=(current.stamp if current else None, staged.stamp if staged else None),
             floor=max(floors.decode(was, row, entry) for was in marker.history),
         )
+
+
+def _may_lack(site: Site, seats: Seats, row: int) -> set[int]:
+    """Return the slots of a row that faults may have hit: in a pool, on this disk or an earlier."""
+    if not site.is_pool:
+        return site.weak
+    return {slot for slot in range(site.parameters.n) if seats.seat(row, slot) in site.tainted}
 
 
 def check_cycles(sites: Sequence[Site]) -> None:

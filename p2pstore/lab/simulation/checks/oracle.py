@@ -29,7 +29,7 @@ Block: TypeAlias = tuple[bytes, int]
 
 class Shard(NamedTuple):
     site: Site
-    member: int
+    disk: int
     header: ShardHeader
     body: bytes
 
@@ -113,19 +113,19 @@ class Oracle:
     def _shards_of(self, site: Site) -> Iterator[Shard]:
         current: dict[int, list[Shard]] = defaultdict(list)
         staged: dict[int, list[Shard]] = defaultdict(list)
-        tables = []
-        for index in range(site.parameters.n):
-            member = None if index in site.unplugged else site.member(index)
-            for name, file in member.files() if member else ():
-                if name == "floors/0":
-                    tables.append((Marker(site.id, index, divisions=site.terms.divisions), file))
-                elif name.startswith("rows/") and (header := self._written.get(file.data)):
-                    shard = Shard(site, index, header, file.data[len(file.data) - header.size :])
-                    if name.endswith((f"/{header.row}", ".new")):
-                        (staged if name.endswith(".new") else current)[header.row].append(shard)
+        seats = site.seats(unplugged=False)
+        for disk, slot, row, name in seats.shards():
+            data = seats.files(row, slot)[name].data
+            if (header := self._written.get(data)) and name.endswith((f"/{header.row}", ".new")):
+                shard = Shard(site, disk, header, data[len(data) - header.size :])
+                (staged if name.endswith(".new") else current)[header.row].append(shard)
         for row, found in current.items():
-            entries = ((m, f.read(row * floors.ENTRY_BYTES, floors.ENTRY_BYTES)) for m, f in tables)
-            marks = [floors.decode(was, row, entry) for m, entry in entries for was in m.history]
+            marks = [
+                floors.decode(was, row, table.read(row * floors.ENTRY_BYTES, floors.ENTRY_BYTES))
+                for slot in range(site.parameters.n)
+                if (table := seats.files(row, slot).get("floors/0"))
+                for was in Marker(site.id, slot, divisions=site.terms.divisions).history
+            ]
             yield from _newest(found, staged[row], max(marks, default=floors.NO_FLOOR))
 
 

@@ -124,6 +124,8 @@ class Storage:
         """The members on which any operation may end in an I/O error."""
         self.unflushing: set[str] = set()
         """The members on which a flush may fail, though the change stays in the cache."""
+        self.unequal = 0
+        """If not 0, each member is a file system of its own, with a size that this decides."""
         self.indexes: dict[Path, bytes] = {}
         self.rng = rng
         self.on_write = on_write
@@ -252,7 +254,10 @@ class SimulatedDisk:
         return self.open(path).stamp
 
     def space(self, path: AnyPath) -> Space:
-        return Space(_TOTAL_BYTES, _TOTAL_BYTES, None)
+        if not (self._storage.unequal and (name := _member(_parts(path)))):
+            return Space(_TOTAL_BYTES, _TOTAL_BYTES, None)
+        size = _TOTAL_BYTES * (1 + int(name) * self._storage.unequal % 4)
+        return Space(size, size, None, int(name))
 
     def lock(self, folder: AnyPath) -> "SimulatedLock":
         found = self._folder(_parts(folder))

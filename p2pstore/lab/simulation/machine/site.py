@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
@@ -12,16 +13,21 @@ import trio
 
 from p2pstore.client.asynchronous import AsyncClient
 from p2pstore.client.session import Session
+from p2pstore.code import pooling
 from p2pstore.code.parameters import Parameters
 from p2pstore.daemon.peer import Peer, open_peer
 from p2pstore.disks.jobs import Job, JobQueue
+from p2pstore.disks.marker import Marker
+from p2pstore.disks.pool import layout
+from p2pstore.disks.roster import Seat
 from p2pstore.errors import FencedError, P2PStoreError, RefusedError
-from p2pstore.home.home import Home, member_locations
+from p2pstore.home.home import Home, as_setting, member_locations
 from p2pstore.home.invitation import Invitation
 from p2pstore.home.kit import Kit
 from p2pstore.home.settings import Settings
 from p2pstore.lab.simulation.machine.disk import Folder, SimulatedDisk, Storage
 from p2pstore.lab.simulation.machine.network import SimulatedNetwork, Switch
+from p2pstore.lab.simulation.machine.seats import Seats, number_of, unpack_layout
 from p2pstore.membership.restore import from_network
 from p2pstore.membership.restore.from_kit import RestoreOptions, rebuild
 from p2pstore.membership.split import decision
@@ -44,6 +50,11 @@ _RESTART_SECONDS = 0.5
 _YEAR_2026_NS = 1_767_225_600 * 10**9
 
 
+@lru_cache(maxsize=64)
+def _parse_settings(content: bytes) -> Settings:
+    return Settings.from_toml(content, Path(), None)
+
+
 class Snapshot(NamedTuple):
     """A home with its members, and its indexes."""
 
@@ -63,7 +74,13 @@ class Site:
         on_write: Callable[[bytes], None],
     ) -> None:
         self.address = f"{host}:1"
-        self.storage = Storage(rng, on_write)
+        self.storage = Storage(rng, self._on_write)
+        self.pools = False
+        """Whether a home that is made here may get a pool."""
+        self.tainted: set[Seat] = set()
+        """The seats that a weak disk has had, which may have taken its damage with them."""
+        self._weak_numbers: set[int | None] = set()
+        self._inspect_write = on_write
         self.on_crash: Callable[[], None] = lambda: None
         self.weak: set[int] = set()
         """The members that faults may hit. All others must have a good shard of every row."""
@@ -93,17 +110,32 @@ class Site:
         self._stopped: trio.Event | None = None
         self._starting = trio.Lock()
         self._copied = False
+        self._last_disks: list[str] = []
         self._hung: dict[str, trio.Event] = {}
         self._members: dict[JobQueue, str] = {}
 
     def found(self, name: str, parameters: Parameters, secret: bytes) -> None:
-        settings = Settings(member_locations((), parameters.n), self.address)
+        settings = self._settings(parameters.n, member_locations((), parameters.n))
         terms = make_terms(parameters, MIN_BLOCK_BYTES)
         Home.draft(self._runtime(), _HOME, name, terms, settings, secret).create(self._disk)
         self.reload()
 
+    def _settings(self, n: int, members: tuple[str, ...] = ()) -> Settings:
+        """A pool has few bands, so that they hold several rows, and often little patience."""
+        rng = self._rng
+        if not self.pools or rng.random() < 0.15:
+            return Settings(members, self.address)
+        self.storage.unequal = rng.randint(1, 4)
+        count = rng.choice([1, 2, 3, n, n + 1, n + 1])
+        return Settings(
+            listen=self.address,
+            disks=tuple(f"disks/{name}" for name in range(count)),
+            rebuild_minutes=rng.choice([0.01, 0.1, 10]),
+            bands=rng.choice([2, 5, 8]),
+        )
+
     async def restore(self, name: str, invitation: Invitation) -> None:
-        runtime, settings = self._runtime(), Settings((), self.address)
+        runtime, settings = self._runtime(), self._settings(4)
         visitor = from_network.visitor(runtime, invitation.secret)
         network = SimulatedNetwork(self._switch, visitor.name)
         await from_network.restore(runtime, network, visitor, invitation, name, _HOME, settings, 1)
@@ -113,6 +145,7 @@ class Site:
         """Only the members are left. It stays down until it is restored."""
         self.switched_off = True
         self.doom(0, power=True)
+        self._last_disks = [*map(self.path_of, self.disk_names)] if self.is_pool else []
         self.lose_indexes()
         home = Folder({"disks": self.disks})
         self.storage.root.change({_HOME.name: home})
@@ -124,9 +157,10 @@ class Site:
             return SimulatedNetwork(self._switch, identity.name)
 
         runtime = replace(self._runtime(), disk=self.inspect())
+        kept = [as_setting(_HOME, path) for path in self._last_disks]
         kit, wishes = (
             Kit(secret, self.id, self.name),
-            RestoreOptions(member_locations((), self.parameters.n)),
+            RestoreOptions(kept or member_locations((), self.parameters.n)),
         )
         await rebuild(runtime, network_of, kit, self.name, _HOME, wishes)
         self.switched_off = False
@@ -139,7 +173,7 @@ class Site:
         root.change({HALF.name: None})
         for folder in (root, self.storage.root):
             folder.flush()
-        self.storage.ticks = other.storage.ticks
+        self.storage.ticks, self.storage.unequal = other.storage.ticks, other.storage.unequal
         self.reload()
 
     def snapshot(self) -> Snapshot:
@@ -154,7 +188,7 @@ class Site:
         assert isinstance(old_disks, Folder)
         for index in members:
             self.unplugged.pop(index, None)
-            disks.change({str(index): old_disks.entries[str(index)]})
+            disks.change({str(index): old_disks.entries.get(str(index), Folder())})
         if home:
             old.change({"disks": disks})
             self.storage.root.change({_HOME.name: old})
@@ -207,6 +241,70 @@ class Site:
     def member(self, index: int) -> Folder | None:
         found = self.unplugged.get(index) or self.disks.entries.get(str(index))
         return found if isinstance(found, Folder) else None
+
+    @property
+    def is_pool(self) -> bool:
+        return bool(self._stored_settings().disks)
+
+    @property
+    def disk_names(self) -> list[int]:
+        """The folders under `disks` that the settings list."""
+        if not self.is_pool:
+            return [*range(self.parameters.n)]
+        return [int(place.rpartition("/")[2]) for place in self._stored_settings().disks]
+
+    def tolerance(self, slots: int) -> int:
+        """How many of its disks it is laid out to survive, if it can lose so many `slots`."""
+        code, disks = self.parameters, len(self.disk_names)
+        return (
+            slots // pooling.most_slots(code.n, code.r - code.delta, disks)
+            if self.is_pool
+            else slots
+        )
+
+    def unused_disk_name(self) -> int:
+        return 1 + max(*self.disk_names, *map(int, self.disks.entries))
+
+    @staticmethod
+    def path_of(disk: int) -> str:
+        return f"{_HOME}/disks/{disk}"
+
+    def seats(self, *, unplugged: bool) -> Seats:
+        """Where its shards are now, with or without the disks that are `unplugged`."""
+        found = (
+            (i, self.member(i)) for i in self.disk_names if unplugged or i not in self.unplugged
+        )
+        home = self.storage.folder(("home",)) if self.is_pool else None
+        disks = {name: disk for name, disk in found if disk}
+        return Seats(self._own, self.parameters.n, disks, home)
+
+    def weaken(self, disks: Iterable[int]) -> None:
+        """Let faults hit these disks, and no others."""
+        self.weak, self.tainted = {*disks}, set()
+        self._weak_numbers = {number_of(disk) for i in self.weak if (disk := self.member(i))}
+        if self.weak and self.is_pool:
+            self._on_layout(read_file(self.inspect(), _HOME / "layout"))
+
+    @property
+    def _own(self) -> Marker:
+        return Marker(self.id, 0, divisions=self.terms.divisions, pooled=True)
+
+    def _stored_settings(self) -> Settings:
+        try:
+            return _parse_settings(read_file(self.inspect(), _HOME / "config.toml"))
+        except FileNotFoundError:
+            return Settings(disks=tuple(self._last_disks))
+
+    def _on_write(self, data: bytes) -> None:
+        self._inspect_write(data)
+        if self.weak and data.startswith(layout.MAGIC):
+            self._on_layout(data)
+
+    def _on_layout(self, content: bytes) -> None:
+        self._weak_numbers |= {number_of(disk) for i in self.weak if (disk := self.member(i))}
+        if found := unpack_layout(content, self._own):
+            for number in self._weak_numbers - {None}:
+                self.tainted.update(found.seats_of(number or 0))
 
     def session(self, warn: Callable[[str], None]) -> Session:
         clients = SimulatedNetwork(self._switch, self.proves, self.place)

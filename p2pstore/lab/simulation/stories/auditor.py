@@ -1,5 +1,6 @@
 """Holds what the peers say against what the oracle finds on their disks."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -37,6 +38,8 @@ async def check_promises(world: World) -> None:
 
 def _check_promise(world: World, site: Site, status: Status) -> None:
     shards = world.oracle.shards([other for other in world.sites if other.running])
+    if status.pool:
+        _check_alone(world, site, status)
     for what, is_lost in _promised_losses(world, site, status):
         left = [shard for shard in shards if not is_lost(shard)]
         for owner in world.kept_by(site):
@@ -51,12 +54,24 @@ def _check_promise(world: World, site: Site, status: Status) -> None:
         world.events["promise checked"] += 1
 
 
+def _check_alone(world: World, site: Site, status: Status) -> None:
+    """No row has more shards on the disks that a pool says it can lose alone than it can mend."""
+    rows: dict[int, Counter[int]] = defaultdict(Counter)
+    for shard in world.oracle.shards([site]):
+        rows[shard.header.row][shard.disk] += 1
+    for row, held in rows.items():
+        taken = sum(count for _, count in held.most_common(status.tolerance[0]))
+        if taken > status.hierarchy[0]:
+            raise ViolationError(f"{site.name} overstates how many disks its row {row} can lose")
+
+
 def _promised_losses(
     world: World, site: Site, status: Status
 ) -> Iterator[tuple[str, Callable[[Shard], bool]]]:
-    rng, n = world.rng, site.parameters.n
-    members = rng.sample(range(n), min(n, status.hierarchy[-1]))
-    yield f"the loss of its members {members}", lambda s: s.site is site and s.member in members
+    rng, names = world.rng, site.disk_names
+    names = [int(d.path.rpartition("/")[2]) for d in status.disks if d.state != "missing"] or names
+    disks = rng.sample(names, min(len(names), status.tolerance[-1]))
+    yield f"the loss of its disks {disks}", lambda s: s.site is site and s.disk in disks
     if equations(site.ledger.agreements, ()) >= site.parameters.k:
         for lost in world.sites:
             yield f"the loss of {lost.name}", partial(_is_at, lost)

@@ -9,6 +9,7 @@ import trio
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import P2PStoreError
 from p2pstore.home.invitation import Invitation
+from p2pstore.lab.simulation import operator
 from p2pstore.lab.simulation.checks.model import ViolationError
 from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.lab.simulation.stories import storm
@@ -105,9 +106,9 @@ class Calamities:
 
         def strike() -> None:
             for site in victims:
-                code = site.parameters
-                least = code.r - code.delta + (site is victims[0])
-                members = rng.sample(range(code.n), rng.randint(least, code.n))
+                code, disks = site.parameters, site.disk_names
+                least = site.tolerance(code.r - code.delta) + (site is victims[0])
+                members = rng.sample(disks, rng.randint(least, len(disks)))
                 world.note("lost members", f"{members} of {site.name}")
                 for member in members:
                     site.unplug(member, for_good=True)
@@ -122,6 +123,8 @@ class Calamities:
     async def lose_parity(self) -> None:
         """A site is only switched off, and meanwhile a neighbor's parity disks are replaced."""
         world = self._world
+        if world.pools:  # No disk of a pool has parity alone.
+            return await self.damage()
         await world.sync()
         site = self._rng.choice(world.sites)
         helper, self.tolerable = world.other(site), False
@@ -140,6 +143,7 @@ class Calamities:
         await world.calm()
         if unread := await check_readable(world, tolerable=False):
             raise ViolationError(f"no disk of its own was lost, and {unread[0]} cannot be read")
+        return None
 
     async def roll_back(self) -> None:
         world, rng, site = self._world, self._rng, self._rng.choice(self._world.sites)
@@ -148,16 +152,18 @@ class Calamities:
         snapshot = site.snapshot()
         await site.start()
         for _ in range(2):  # The second round reuses the rows that the first has freed.
+            if world.pools:
+                await world.strike(site, rng.choice(operator.CHANGES))
             await tasks.gather(lambda each: storm.work(world, each, _STEPS), [site, *world.sites])
             await world.sync()
-        every = range(site.parameters.n)
+        every = site.disk_names
         home, members = rng.choice(
             [
                 (True, every),
                 (True, every),
                 (True, ()),
                 (False, every),
-                (False, rng.sample(every, 2)),
+                (False, rng.sample(every, min(2, len(every)))),
             ]
         )
 

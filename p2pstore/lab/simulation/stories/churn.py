@@ -142,11 +142,13 @@ class Churn:
         world, rng = self._world, self._rng
         world.switch.unruly = rng.choice([0.0, 0.03, 0.1])
         for site in world.sites:
-            site.weak = set() if splitting else {rng.randrange(site.parameters.n)}
+            site.weaken(() if splitting else [rng.choice(site.disk_names)])
             site.on_crash = world.inspect
         with trio.move_on_after(seconds):
             while True:
-                await world.strike(rng.choice([*world.sites, *world.changing]), rng.choice(_FAULTS))
+                await world.strike(
+                    rng.choice([*world.sites, *world.changing]), rng.choice(world.faults(_FAULTS))
+                )
                 await trio.sleep(rng.choice([rng.expovariate(10), rng.expovariate(2)]))
         await world.calm()
 
@@ -158,7 +160,7 @@ class Churn:
         for _ in range(2):
             await world.sync()
         for site in world.sites:
-            site.weak = set()
+            site.weaken(())
         world.changing.clear()
         world.workload.newcomers.clear()
         world.model.note_sync(world.workload.addresses, world.model.now())
@@ -242,9 +244,9 @@ class Churn:
         await self._world.insist(leave, lambda: site.retired)
         world.sites.remove(site)
         self._busy.append(site)
-        members = (site.member(i) for i in range(site.parameters.n) if i not in site.weak)
+        members = (site.member(i) for i in site.disk_names if i not in site.weak)
         files = (name for member in members if member for name, _ in member.files())
-        if kept := [name for name in files if name.startswith("rows/")]:
+        if kept := [name for name in files if "rows/" in name]:
             raise ViolationError(f"{site.name} has left, and still has {kept}")
 
     async def _split(self, site: Site) -> None:
@@ -261,9 +263,12 @@ class Churn:
             site.reload()
             return site.terms.divisions != before and not site.split_record
 
-        split = partial(
-            site.client(world.trace).split, name, HALF, k=k, r=r, delta=delta, listen=half.address
-        )
+        async def split() -> None:
+            client = site.client(world.trace)
+            if len(site.disk_names) == 1:
+                await client.add_disk(site.path_of(site.unused_disk_name()))
+            await client.split(name, HALF, k=k, r=r, delta=delta, listen=half.address)
+
         await self._world.insist(split, has_split)
         if not has_split():
             raise ViolationError(f"{site.name} says that it has split, and has not")

@@ -61,7 +61,7 @@ async def work(world: World, site: Site, steps: int, addresses: Sequence[str] = 
 async def disturb(world: World) -> None:
     while True:
         await trio.sleep(world.rng.expovariate(2))
-        await world.strike(world.rng.choice(world.sites), world.rng.choice(FAULTS))
+        await world.strike(world.rng.choice(world.sites), world.rng.choice(world.faults(FAULTS)))
 
 
 async def open_for_work(world: World) -> None:
@@ -73,7 +73,8 @@ async def open_for_work(world: World) -> None:
             await site.client(world.trace).create_bucket("bucket", placement="spread")
             world.note("spread bucket", site.name)
         code, cycles = site.parameters, whole_cycles(site.ledger.agreements)
-        site.weak = {*rng.sample(range(code.n), code.r - code.delta - reserved(site.id, cycles))}
+        alone = code.r - code.delta - reserved(site.id, cycles)
+        site.weaken(rng.sample(site.disk_names, site.tolerance(alone)))
 
 
 async def storm(world: World, levels: bool, *, lean: bool = False) -> None:
@@ -104,7 +105,7 @@ async def storm(world: World, levels: bool, *, lean: bool = False) -> None:
 async def _damage_a_lean_site(world: World) -> None:
     rng = world.rng
     site = rng.choice([site for site in world.sites if site.parameters.is_lean])
-    site.weak = {*range(site.parameters.n)}
+    site.weaken(site.disk_names)
     world.changing.append(site)
     for _ in range(rng.randint(1, 3)):
         await world.strike(site, rng.choice(["rot", "rot", "lost disk"]))
@@ -118,7 +119,7 @@ async def _lose_a_site(world: World) -> None:
     lost, reader = world.rng.sample(world.sites, 2)
     world.note("lost site", lost.name)
     lost.doom(0, power=False)
-    for index in range(lost.parameters.n):
+    for index in lost.disk_names:
         lost.unplug(index, for_good=True)
     await world.read_all(reader, lost.name)
     if world.rng.random() < 0.4:
