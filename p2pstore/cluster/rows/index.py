@@ -188,7 +188,10 @@ class RowIndex:
             first = manifest.k if manifest.folds or self.may_hide_parity(state) else n
         elif not manifest.piece:
             return bytes(range(n))
-        return bytes(member for member in range(first, n) if member not in state.shards)
+        # While the newest parity is hidden, any that is in sight is older, however sound it looks.
+        stop = manifest.k if self.may_hide_parity(state) else n
+        good = [member for member in state.shards if member < stop]
+        return bytes(member for member in range(first, n) if member not in good)
 
     def lacking_in(self, row: int) -> bytes:
         """Return what `missing` was for this row when it was last recorded."""

@@ -19,7 +19,7 @@ def share_out(places: Places, division: Division, given: Sequence[str]) -> tuple
         if given:
             raise InvalidError("--disk is for a pool: members go to the half that has their slot")
         return ()
-    if pool.unusable or pool.layout.leaving:
+    if len(pool.drives) < len(pool.places) or pool.layout.leaving:
         raise RefusedError("a disk is missing or being removed: see `disk list`")
     names = [place.name for place in pool.places]
     if unknown := [path for path in given if path not in names]:

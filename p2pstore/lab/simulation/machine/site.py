@@ -136,6 +136,7 @@ class Site:
 
     async def restore(self, name: str, invitation: Invitation) -> None:
         runtime, settings = self._runtime(), self._settings(4)
+        settings = settings.with_places(f"{_HOME}/{place}" for place in settings.places)
         visitor = from_network.visitor(runtime, invitation.secret)
         network = SimulatedNetwork(self._switch, visitor.name)
         await from_network.restore(runtime, network, visitor, invitation, name, _HOME, settings, 1)
