@@ -147,7 +147,8 @@ class Evictor:
         if losses.doubts:
             raise P2PStoreError(
                 "the eviction stands, but nothing is given up while more may turn up: "
-                f"{losses.doubts[0]}. Bring back or evict whoever does not answer, and try again"
+                f"{losses.doubts[0]}. Bring back or evict whoever does not answer, bring back or "
+                "replace each member that is missing, and try again"
             )
         for each, loss in found:
             await each.give_up(loss)

@@ -325,7 +325,13 @@ class Calamities:
             if _has_evicted(heir, lost):
                 raise
             world.note("evict refused", str(error))
-            done = await client.evict(lost.name, give_up=True, timeout=60)
+            try:
+                done = await client.evict(lost.name, give_up=True, timeout=60)
+            except P2PStoreError:  # Nothing is given up while a missing member may have it.
+                replaced = [await s.client(world.trace).replace_member() for s in world.sites]
+                if not any(each.members for each in replaced):
+                    raise
+                done = await client.evict(lost.name, give_up=True, timeout=60)
             world.note_given_up(lost.name, done.lost, done.older, done.lost_tables, self.tolerable)
 
 
