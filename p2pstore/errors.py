@@ -73,6 +73,12 @@ class NotPoolError(RefusedError):
     code = "not-pool"
 
 
+class LendingError(RefusedError):
+    """A fold would take more space than its neighbor lends. Nothing was changed."""
+
+    code = "lending"
+
+
 class FencedError(RefusedError):
     """The caller has been evicted, restored or started elsewhere, and has yet to hear of it."""
 

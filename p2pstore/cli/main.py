@@ -13,6 +13,7 @@ import typer
 from p2pstore.cli import completion, output, standard_streams
 from p2pstore.cli.commands import (
     bucket,
+    capacity,
     disk,
     levels,
     membership,
@@ -80,6 +81,7 @@ for _command in (
     objects.explain,
     status.status,
     status.sync,
+    capacity.capacity,
     upkeep.scrub,
     upkeep.give_up,
     upkeep.compact,

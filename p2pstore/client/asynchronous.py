@@ -41,6 +41,7 @@ from p2pstore.wire.messages.control import (
     ReplaceMembers,
     Scrub,
     Scrubbed,
+    SetLending,
     Split,
     Status,
     Succession,
@@ -218,6 +219,18 @@ class AsyncClient:
 
     async def status(self) -> Status:
         return await self._session.call(GetStatus())
+
+    async def set_lending(
+        self, *, lend: int | str | None = None, keep: int | str | None = None
+    ) -> None:
+        """Limit the disk space that neighbors take, and keep room for so much of the peer's data.
+
+        Each is bytes, a size such as "500GB", a share such as "20%", or "none". One that is left
+        out stays as it is.
+        """
+        if lend is None and keep is None:
+            raise InvalidError("give lend or keep: 'none' lifts either")
+        await self._session.call(SetLending(*(v if v is None else str(v) for v in (lend, keep))))
 
     async def sync(self, timeout: float = SYNC_SECONDS) -> None:
         """Wait until the peer owes no fold, unfold or repair. It raises at the time-out.

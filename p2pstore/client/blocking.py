@@ -71,6 +71,7 @@ class Client:
     delete_prefix = _blocking(AsyncClient.delete_prefix)
     explain = _blocking(AsyncClient.explain)
     status = _blocking(AsyncClient.status)
+    set_lending = _blocking(AsyncClient.set_lending)
     sync = _blocking(AsyncClient.sync)
     scrub = _blocking(AsyncClient.scrub)
     give_up = _blocking(AsyncClient.give_up)

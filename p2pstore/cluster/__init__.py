@@ -26,6 +26,7 @@ Imports run down this table. A part tells those above it of a change through a `
 | `pooling` | Moves and rebuilds the bands of a pool, as its disks come and go |
 | `writing` | Chooses a row, stores a new piece in it, and has the piece folded |
 | `folding` | Keeps the neighbors' parity in step, and removes dead pieces |
+| `capacity` | Forecasts how much more fits, and limits what neighbors may take |
 | `repair` | Finds and rebuilds missing or bad shards |
 | `decoding` | Reads any cluster's piece, with other peers' help where it must |
 | `rows` | Loads and changes one row atomically, and indexes all rows |

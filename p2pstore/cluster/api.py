@@ -17,6 +17,7 @@ from p2pstore.disks.roster import Share
 from p2pstore.errors import UnrecoverableError
 from p2pstore.model.lineage import Division
 from p2pstore.model.manifest import Label, Piece
+from p2pstore.model.sizes import Allowance
 from p2pstore.model.spans import Span
 from p2pstore.runtime.pacing import Pace
 from p2pstore.runtime.seam import Buffer
@@ -30,6 +31,7 @@ from p2pstore.wire.messages.cluster import (
     Troubled,
 )
 from p2pstore.wire.messages.control import (
+    Capacity,
     DiskStatus,
     MemberStatus,
     Outstanding,
@@ -219,6 +221,10 @@ class Folding(Protocol):
         """Whether any neighbor lacks a fold, other than those of writes in progress."""
 
     @property
+    def is_refused(self) -> bool:
+        """Whether some neighbor lends no more room for the folds that it is owed."""
+
+    @property
     def unfolding_problem(self) -> str:
         """Why dead pieces could not all be removed at the last attempt, or ""."""
 
@@ -394,6 +400,26 @@ class Pooling(Protocol):
         """
 
 
+class LendingTerms(NamedTuple):
+    """The most disk space that a site lends, and how much data of its own it keeps room for.
+
+    As a share, `lend` is of its disks, and `keep` of the data that it could hold alone.
+    """
+
+    lend: Allowance | None
+    keep: Allowance | None
+
+
+class Space(Protocol):
+    """Forecasts how much more fits, and limits what the neighbors may take."""
+
+    async def capacity(self, health: Healths) -> Capacity:
+        """Measure the disks, and put that together with the offers in the neighbors' `health`."""
+
+    def set_terms(self, terms: LendingTerms) -> None:
+        """Lend on these terms from now on, and have the neighbors send what they are owed."""
+
+
 class Doctor(Protocol):
     """Judges how well the cluster's pieces are protected now."""
 
@@ -453,6 +479,8 @@ class Cluster(Protocol):
     def upkeep(self) -> Upkeep: ...
     @property
     def doctor(self) -> Doctor: ...
+    @property
+    def space(self) -> Space: ...
     @property
     def pooling(self) -> Pooling | None:
         """None if each slot has a member of its own."""

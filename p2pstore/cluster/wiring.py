@@ -6,7 +6,10 @@ No decision is made here. It is the one place that knows every part, so each can
 import sqlite3
 from functools import partial
 
-from p2pstore.cluster.api import Keepers, Moving, Signals
+from p2pstore.cluster.api import Keepers, LendingTerms, Moving, Signals
+from p2pstore.cluster.capacity.lending import Lender
+from p2pstore.cluster.capacity.meter import Meter
+from p2pstore.cluster.capacity.outlook import Outlook
 from p2pstore.cluster.decoding.combiner import Combiner
 from p2pstore.cluster.decoding.reader import Reader
 from p2pstore.cluster.decoding.reports import Reports
@@ -46,7 +49,7 @@ from p2pstore.cluster.writing.allocator import RowAllocator
 from p2pstore.cluster.writing.hosting import Hosting
 from p2pstore.cluster.writing.writer import Writer
 from p2pstore.disks.pool.pool import DiskPool
-from p2pstore.disks.roster import Roster
+from p2pstore.disks.roster import Roster, Share
 from p2pstore.mesh.agreements.terms import parameters_of
 from p2pstore.mesh.mesh import Mesh
 from p2pstore.model.lineage import Division
@@ -72,6 +75,7 @@ class WiredCluster:
         workers: Workers,
         scrub_days: float,
         moving: Moving,
+        lending: LendingTerms,
     ) -> None:
         directory, agreements, links, own = (
             mesh.directory,
@@ -100,12 +104,19 @@ class WiredCluster:
         self.repairer = repairer = Repairer(runtime, links, rows, index, editor, reader, burials)
         self._spoiled = spoiled = SpoiledRows(directory, index)
 
+        # Capacity
+        meter = Meter(self._measure, index.widths)
+        self._lender = lender = Lender(shape, agreements, roster, index, knowledge, meter, lending)
+        self.space = Outlook(mesh, shape, index, scanner, meter, lender)
+
         # Folding
         memory = tasks.Budget(_BACKGROUND_BYTES)
         self.senders = senders = Senders(index)
         self.gauge = gauge = Gauge(levels, roster, index, knowledge, scanner, senders)
         self._recall = recall = Recall(mesh, workers)
-        receiver = FoldReceiver(shape, mesh, rows, index, editor, repairer, fence, knowledge)
+        receiver = FoldReceiver(
+            shape, mesh, rows, index, editor, repairer, fence, knowledge, lender
+        )
         self.vouching = completion = Completion(
             agreements, roster, index, knowledge, scanner, senders, recall, keepers
         )
@@ -167,7 +178,7 @@ class WiredCluster:
         # Health
         troubles = Troubles(index, fence, gauge, senders, hazards)
         vitals = Vitals(directory, roster, index, fence, scanner, gauge, healer, senders, retirer)
-        self.doctor = Doctor(mesh, shape, levels, vitals, senders, hazards)
+        self.doctor = Doctor(mesh, shape, levels, vitals, senders, hazards, self.space)
         self.inventory = Inventory(
             mesh, shape, levels, index, gauge, senders, hosting, reports, troubles
         )
@@ -221,7 +232,8 @@ class WiredCluster:
         directory.neighbor_restored.connect(self.fence.renew)
 
         self.index.damaged.connect(healer.note_damage)
-        self._rows.lost_folds.connect(scanner.worker.wake, recall.request)
+        self._rows.lost_folds.connect(scanner.worker.wake, recall.request, self._lender.note_losses)
+        self._lender.changed.connect(recall.request)
         self._rows.lost_piece.connect(self.fence.renew, self.senders.audit_again)
         scanner.checking.connect(self.index.divide, self.senders.try_to_enlist)
         scanner.scanned.connect(
@@ -248,8 +260,14 @@ class WiredCluster:
         self.vouching.advanced.connect(signals.found.emit)
         signals.found.connect(signals.guests_in_doubt.emit)
 
+    async def _measure(self) -> list[Share]:
+        """Ask the disks for their room. A pool's is as it will be once its bands have moved."""
+        shares = await self.roster.rooms()
+        return self.pooling.shares() if self.pooling else shares
+
     def _recall_if_filling(self) -> None:
         if self.roster.is_filling:
+            self._lender.note_losses()
             self._recall.request()
 
     def _doubt_guests_if_strays(self) -> None:

@@ -128,7 +128,15 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
             settings = home.settings
             moving = Moving(60 * settings.rebuild_minutes, 1e6 * settings.move_megabytes_per_second)
             cluster = WiredCluster(
-                runtime, mesh, places.roster, rows, kept, workers, settings.scrub_days, moving
+                runtime,
+                mesh,
+                places.roster,
+                rows,
+                kept,
+                workers,
+                settings.scrub_days,
+                moving,
+                settings.lending,
             )
             reviewer = Reviewer(directory, agreements, links, cluster.safeguards, workers)
             if roll.behind:
@@ -254,7 +262,7 @@ def _connect_routes(
         LossAdmin(mesh, cluster, store),
     )
     backlog = Backlog(mesh, parts.reviewer, cluster, store, parts.workers, reporter)
-    admin = Admin(mesh, cluster, store, reporter, backlog, losses, parts.disks)
+    admin = Admin(mesh, cluster, store, reporter, backlog, losses, parts.disks, parts.places)
     linker = Linker(mesh, parts.reviewer, cluster, parts.cycles)
     for service in (mesh, parts.reviewer, cluster, store, dependents, election):
         service.add_routes(routes)

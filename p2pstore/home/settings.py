@@ -10,14 +10,17 @@ from pathlib import Path
 
 import msgspec
 
+from p2pstore.cluster.api import LendingTerms
 from p2pstore.disks.pool.layout import BANDS, MAX_DISKS
 from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import InvalidError
 from p2pstore.home.listening import DEFAULT_LISTEN
 from p2pstore.mesh.agreements.terms import DEFAULT_MAX_NEIGHBORS
+from p2pstore.model.sizes import Allowance
 from p2pstore.wire.transport.sockets import join_address, split_address
 
 _MAX_BYTES = 1024 * 1024
+_POOL_KEEPS = "20%"
 _MEMBERS_COMMENT = (
     "# Relative paths start at this folder. Members are known by their markers, not by\n"
     "# their order here.\n"
@@ -45,6 +48,37 @@ class Settings:
     rebuild_minutes: float = 10
     move_megabytes_per_second: float = 50
     bands: int = BANDS
+    lend: str | int = ""
+    keep: str | int = ""
+
+    @property
+    def lending(self) -> LendingTerms:
+        """The terms that `lend` and `keep` give. Unless they are set, only a pool keeps room."""
+        return LendingTerms(
+            _allowance("lend", self.lend, "none"), _allowance("keep", self.keep, self._usual_keep)
+        )
+
+    @property
+    def _usual_keep(self) -> str:
+        return _POOL_KEEPS if self.disks else "none"
+
+    def with_lending(self, lend: str | None, keep: str | None) -> "Settings":
+        """Return the settings with those that are given. Raise an InvalidError for a bad one.
+
+        One that is put back to its default is left out, since the first release would refuse it.
+        """
+
+        def setting(given: str | None, present: str | int, default: str) -> str | int:
+            if given is None:
+                return present
+            text = str(Allowance.parse(given) or "none")
+            return "" if text == default else text
+
+        return replace(
+            self,
+            lend=setting(lend, self.lend, "none"),
+            keep=setting(keep, self.keep, self._usual_keep),
+        )
 
     @property
     def places(self) -> tuple[str, ...]:
@@ -73,6 +107,8 @@ class Settings:
             raise InvalidError("max_neighbors and scrub_days cannot be negative")
         for address in filter(None, (self.s3, self.web)):
             split_address(address)
+        for name, value in (("lend", self.lend), ("keep", self.keep)):
+            _allowance(name, value, "none")
         if self.tls_key and not self.tls_certificate:
             raise InvalidError("a TLS key needs its certificate")
         if "\0" in self.tls_certificate + self.tls_key:
@@ -115,7 +151,19 @@ class Settings:
             "# PEM files. With them, both speak HTTPS. The key may be in the certificate's file.\n"
             f"tls_certificate = {_quoted(self.tls_certificate)}\n"
             f"tls_key = {_quoted(self.tls_key)}\n"
+            f"{self._lending_toml()}"
         ) + self._places_toml()
+
+    def _lending_toml(self) -> str:
+        lines = (
+            ("lend", self.lend, "The most disk space that is lent to neighbors"),
+            ("keep", self.keep, "How much of its own data this site keeps room for"),
+        )
+        return "".join(
+            f'# {meaning}: a size, a share, or "none".\n{name} = {_quoted(str(value))}\n'
+            for name, value, meaning in lines
+            if value != ""
+        )
 
     def _places_toml(self) -> str:
         listed = "".join(f"    {_quoted(path)},\n" for path in self.places)
@@ -155,6 +203,13 @@ class Settings:
         except (ValueError, RecursionError, msgspec.ValidationError, InvalidError) as error:
             raise InvalidError(f"{path}: {error}") from error
         return settings
+
+
+def _allowance(name: str, value: str | int, default: str) -> Allowance | None:
+    try:
+        return Allowance.parse(default if value == "" else value)
+    except InvalidError as error:
+        raise InvalidError(f"{name}: {error}") from error
 
 
 def _quoted(text: str) -> str:

@@ -33,10 +33,12 @@ class Metrics:
         info.add_metric([*identity.values()], 1)
         yield info
         yield _gauge("status_age_seconds", "The age of these figures.", self.age_seconds)
-        yield from _protection(status)
+        yield from _protection(self.snapshot)
         yield from _members(self.snapshot)
         yield from _peers(status)
         yield from _bytes(status)
+        yield from _capacity(status)
+        yield from _disks(status)
         if self.s3_requests is not None:
             requests = CounterMetricFamily(
                 "p2pstore_s3_requests", "S3 requests answered.", labels=["operation", "code"]
@@ -47,10 +49,12 @@ class Metrics:
         yield from _process()
 
 
-def _protection(status: Status) -> Iterator[Metric]:
+def _protection(snapshot: Snapshot) -> Iterator[Metric]:
+    status, (alone, helped) = snapshot.status, snapshot.configured
     now, owed = status.protection, status.owed
     yield _gauge("protection_whole", "1 if protection is as configured.", not status.problems)
     yield _gauge("problems", "The ways in which protection is reduced.", len(status.problems))
+    yield _gauge("warnings", "What needs attention, such as little room.", len(status.warnings))
     yield _gauges(
         "protection_margin_members",
         "How many more members the weakest row can lose. Below 0, it has lost too many.",
@@ -61,7 +65,7 @@ def _protection(status: Status) -> Iterator[Metric]:
         "protection_configured_members",
         "The margin when nothing is wrong.",
         "decoding",
-        [("alone", status.hierarchy[0]), ("with_help", status.hierarchy[-1])],
+        [("alone", alone), ("with_help", helped)],
     )
     yield _gauge("owed_folds", "Folds that neighbors have yet to take.", owed.folds)
     yield _gauge("owed_unfolds", "Pieces that wait to be unfolded and dropped.", owed.unfolds)
@@ -98,11 +102,12 @@ def _peers(status: Status) -> Iterator[Metric]:
         "peer",
         [(name, peer.state == "alive") for name, peer in helpers.items()],
     )
+    margins = {n: p.margin if p.disk_margin is None else p.disk_margin for n, p in helpers.items()}
     yield _gauges(
         "helper_margin_members",
         "How many more members the neighbor or partner can lose and still decode alone.",
         "peer",
-        [(name, peer.margin) for name, peer in helpers.items() if peer.margin is not None],
+        [(name, margin) for name, margin in margins.items() if margin is not None],
     )
 
 
@@ -119,6 +124,40 @@ def _bytes(status: Status) -> Iterator[Metric]:
     yield CounterMetricFamily(
         "p2pstore_received_bytes", "Received from peers.", traffic.received_bytes
     )
+
+
+def _capacity(status: Status) -> Iterator[Metric]:
+    capacity = status.capacity
+    assert capacity, "only a peer of an earlier release has none"
+    yield _gauge(
+        "capacity_free_bytes", "How much more fits with full protection.", capacity.free_bytes
+    )
+    yield _gauge(
+        "capacity_unknown_sites", "Sites that cannot tell their room.", len(capacity.unknown)
+    )
+    least: dict[str, int] = {}  # Two peers can have one name.
+    for site in capacity.sites:
+        if site.free_bytes is not None:
+            least[site.name] = min(site.free_bytes, least.get(site.name, site.free_bytes))
+    yield _gauges(
+        "capacity_site_free_bytes",
+        "How much more of its data fits at a site.",
+        "peer",
+        least.items(),
+    )
+    yield _gauge("lent_bytes", "Parity that it has only for others.", capacity.lent_bytes)
+    yield _gauge("shared_bytes", "Its own parity that serves others too.", capacity.shared_bytes)
+    yield _gauge("lendable_bytes", "How much more it can lend.", capacity.lendable_bytes)
+    yield _gauge("lend_limit_bytes", "The most that it lends, if set.", capacity.lend_limit_bytes)
+    yield _gauge("keep_bytes", "The data of its own that it keeps room for.", capacity.keep_bytes)
+    yield _gauge("refused_peers", "Neighbors whose folds it refuses.", len(capacity.refusing))
+
+
+def _disks(status: Status) -> Iterator[Metric]:
+    disks = [(str(position), disk) for position, disk in enumerate(status.disks)]
+    used, free = [(n, d.used_bytes) for n, d in disks], [(n, d.free_bytes) for n, d in disks]
+    yield _gauges("disk_used_bytes", "What the pool has on the disk.", "disk", used)
+    yield _gauges("disk_free_bytes", "What puts may still use of it.", "disk", free)
 
 
 def _process() -> Iterator[Metric]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import trio
 
+from p2pstore.code import pooling
 from p2pstore.daemon.peer import Peer
 from p2pstore.errors import P2PStoreError
 from p2pstore.http.inside import Inside
@@ -28,6 +29,19 @@ class Snapshot:
     @property
     def conditions(self) -> tuple[Condition, ...]:
         return self.nearest[0][1].members
+
+    @property
+    def configured(self) -> tuple[int, int]:
+        """The margins alone and with help when nothing is wrong: in members, or a pool's disks."""
+        status, disks = self.status, len(self.status.members)
+        n, (alone, *_, helped) = status.k + status.r, status.hierarchy
+        if not (status.pool and disks):
+            return alone, helped
+        # `tolerance` falls while a disk is missing, so it is raised to what the layout aims at.
+        aims = (
+            disks if slots >= n else pooling.tolerance(n, slots, disks) for slots in (alone, helped)
+        )
+        return max(next(aims), status.tolerance[0]), max(next(aims), status.tolerance[-1])
 
 
 @dataclass(frozen=True)

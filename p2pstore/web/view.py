@@ -8,6 +8,7 @@ from p2pstore.mesh.gossip.directory import State
 from p2pstore.model import codec
 from p2pstore.web.distant import Answer
 from p2pstore.web.snapshot import Snapshot
+from p2pstore.wire.messages.cluster import Health
 from p2pstore.wire.messages.control import Condition, Endpoints, PeerStatus
 from p2pstore.wire.messages.mesh import PeerRecord
 
@@ -15,7 +16,8 @@ from p2pstore.wire.messages.mesh import PeerRecord
 class Cluster(msgspec.Struct, frozen=True):
     """A peer and its cluster. With no `margin`, it has not told how its members are.
 
-    `age_seconds` is that of a distant peer's answer.
+    `age_seconds` is that of a distant peer's answer. Of a `pool`, the members and the margin are
+    disks.
     """
 
     id: str
@@ -28,6 +30,7 @@ class Cluster(msgspec.Struct, frozen=True):
     members: tuple[Condition, ...]
     repairs: int
     age_seconds: int
+    pool: bool
 
 
 class Link(msgspec.Struct, frozen=True, order=True):
@@ -47,6 +50,7 @@ def overview(
         {
             "status": codec.replace(status, peers=(), endpoints=Endpoints(status.endpoints.s3)),
             "age_seconds": round(age_seconds, 1),
+            "configured": snapshot.configured,
             "mended": snapshot.mended,
             "peers": len(status.peers),
             "clusters": [_cluster(r, told, answers.get(r.id), now) for r, told in snapshot.nearest],
@@ -72,13 +76,23 @@ def _spelled_out(value: object) -> object:
 
 
 def _cluster(record: PeerRecord, told: PeerStatus, answer: Answer | None, now: float) -> Cluster:
-    margin, members, repairs, age = told.margin, told.members, told.repairs, 0
-    if margin is None and told.state != "dead" and answer and (health := answer.health):
-        margin, members, repairs = health.margin, health.members, health.repairs
-        age = int(now - answer.at)
-    k, r = record.terms.k, record.terms.r
+    health: PeerStatus | Health = told
+    age = 0
+    if told.margin is None and told.state != "dead" and answer and answer.health:
+        health, age = answer.health, int(now - answer.at)
+    pool = health.disk_margin is not None
     return Cluster(
-        record.id, told.name, told.address, told.state, k, r, margin, members, repairs, age
+        record.id,
+        told.name,
+        told.address,
+        told.state,
+        record.terms.k,
+        record.terms.r,
+        health.disk_margin if pool else health.margin,
+        health.members,
+        health.repairs,
+        age,
+        pool,
     )
 
 

@@ -1,3 +1,4 @@
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -27,6 +28,8 @@ def test_settings_read_back_however_an_editor_saves_them(encoding, newline):
         ("= 9", "= 'nine'", "max_neighbors"),
         ("= 9", "= ", "line 5"),
         ("= 9", "= " + "[" * 5000, "config.toml"),
+        ("members = [", "lend = 'lots'\nmembers = [", "lend: 'lots' is not a size"),
+        ("members = [", "keep = '120%'\nmembers = [", "keep: '120%' is not a share"),
         ("[::]:7400", "7400", "write it as HOST:PORT"),
         ("example.org:0", "", "other peers cannot dial ::"),
         ("members = [", "members = ['extra',", "but 3 members are listed"),
@@ -36,6 +39,17 @@ def test_settings_read_back_however_an_editor_saves_them(encoding, newline):
 def test_a_mistake_is_named(old, new, message):
     with pytest.raises(InvalidError, match=message):
         load(SETTINGS.to_toml().replace(old, new).encode())
+
+
+def test_limits_on_lending_are_in_the_file_only_while_they_are_set():
+    limited = SETTINGS.with_lending("1,5 tb", "12.5 %")
+    assert load(limited.to_toml().encode()) == limited
+    assert [allowance.of(1000) for allowance in limited.lending] == [1500 * 10**9, 125]
+    assert limited.with_lending("None", "none").to_toml() == SETTINGS.to_toml()
+    assert {"lend", "keep"}.isdisjoint(tomllib.loads(SETTINGS.to_toml()))
+    assert load(b"lend = 0\n" + SETTINGS.to_toml().encode()).lending.lend.of(1000) == 0
+    pool = Settings(disks=("a",))
+    assert (str(pool.lending.keep), pool.with_lending(None, "none").lending.keep) == ("20%", None)
 
 
 def test_a_token_survives_being_wrapped_and_quoted_but_not_being_changed():

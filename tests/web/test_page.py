@@ -162,3 +162,24 @@ def test_one_of_two_hundred_peers_can_be_found_and_seen(browser, url):
     frame, found = browser.find("#map").rect, browser.find(".cluster.selected").rect
     assert 0 < found["x"] - frame["x"] < frame["width"]
     assert 0 < found["y"] - frame["y"] < frame["height"]
+
+
+def test_a_pool_shows_its_disks_its_room_and_its_warnings(browser, network):
+    code = "--k", 4, "--r", 4, "--delta", 4
+    network.local("up", "--topology", "complete:2", *code, "--disks", 3)
+    network["p2"].put("bucket/key", bytes(900_000))
+    said = network.run("p1", "capacity", "--lend", "1MB").stdout.decode()
+    assert "of parity for others, of at most 976.6 KiB" in said
+    assert "warning: it can lend only" in network.run("p1", "status", "--check").stdout.decode()
+    assert b"from 0% to 100%" in network.run("p1", "capacity", "--keep", "120%", status=2).stderr
+    seen = network.json("p2", "status")["capacity"]
+    assert (seen["free_bytes"], seen["limited_by"], seen["cause"]) == (0, "p1", "lend")
+
+    browser.open(network["p2"].status().endpoints.web)
+    assert browser.text("#state") == "All is well"
+    assert "nothing more with full protection" in browser.text("#warnings")
+    assert "Limited by p1: what it lends" in browser.text("#room")
+    assert "More disks that" in browser.text("#protection")
+    assert browser.texts("#protection .margin") == ["alone0 of 0", "with help3 of 3"]
+    assert browser.texts("#disks code") == [disk.path for disk in network["p2"].disks()]
+    assert (browser.count("#peers .member"), browser.count("#peers .parity")) == (6, 0)

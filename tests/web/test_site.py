@@ -122,6 +122,7 @@ async def test_only_the_whole_link_opens_the_page_and_nothing_can_be_changed(gri
 
 async def test_metrics_and_the_health_check_follow_damage_and_name_no_data(grid, serve, uncached):
     await grid.up("complete:3")
+    await grid["p1"].set_lending(lend="1GB")
     get = await serve("p1", Counter({("GetObject", 200): 3, ("GetObject", 404): 1}))
     assert "p2pstore_overhead_ratio" not in (await get("/metrics")).samples
     await grid["p1"].put("payroll/salaries", bytes(40_000))
@@ -136,6 +137,7 @@ async def test_metrics_and_the_health_check_follow_damage_and_name_no_data(grid,
     assert samples["p2pstore_sent_bytes_total"] > 0
     assert samples["process_resident_memory_bytes"] > 2**20
     exported = {key if isinstance(key, str) else key[0] for key in samples}
+    exported |= {"p2pstore_disk_used_bytes", "p2pstore_disk_free_bytes"}  # Only of a pool.
     assert exported == {*re.findall(r"(?m)^\| `((?:p2pstore|process)_\w+)`", DOCS.read_text())}
     assert {*re.findall(r"p2pstore_\w+", DOCS.read_text())} <= exported
 
@@ -158,6 +160,26 @@ async def test_metrics_and_the_health_check_follow_damage_and_name_no_data(grid,
     for secret in ("payroll", "salaries", str(grid.folder), get.page_path.strip("/")):
         assert secret.encode() not in metrics.body + plain.body + strict.body
     assert (await get("/healthz?require=hole")).status == 400
+
+
+async def test_a_pool_is_counted_in_disks_and_its_room_is_in_the_metrics(grid, serve, uncached):
+    await grid.up("complete:2", k=4, r=4, delta=2, disks=4)
+    await grid["p1"].set_lending(lend="100kB")
+    await grid["p2"].put("bucket/key", bytes(90_000))
+    get = await serve("p1")
+    samples, status = (await get("/metrics")).samples, await grid["p1"].status()
+    assert 90_000 < samples["p2pstore_lent_bytes"] == status.capacity.lent_bytes
+    assert samples["p2pstore_lendable_bytes"] == pytest.approx(10_000, abs=1000)
+    assert (samples["p2pstore_warnings"], samples["p2pstore_protection_whole"]) == (1, 1)
+    assert sum(samples["p2pstore_disk_used_bytes", str(disk)] for disk in range(4)) > 90_000
+    assert samples["p2pstore_helper_margin_members", "p2"] == 1
+    theirs = (await (await serve("p2"))("/metrics")).samples
+    assert theirs["p2pstore_capacity_site_free_bytes", "p1"] == 0
+
+    await grid.unplug("p1", [0])
+    samples = (await get("/metrics")).samples
+    assert samples["p2pstore_protection_margin_members", "alone"] == 0
+    assert samples["p2pstore_protection_configured_members", "alone"] == 1
 
 
 async def test_a_neighbors_repair_and_failing_disk_are_seen(grid, serve, uncached):

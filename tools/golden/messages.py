@@ -191,6 +191,9 @@ def cluster_messages():
         cluster.SetFold(half, GAMMA.gives(ALPHA), False, ticket, (SPLIT,)),
         cluster.SetFold(piece, ALPHA.gives(BETA), True, ticket, life=LIFE),
         cluster.Receipt(True, ticket),
+        cluster.SetFold(piece, ALPHA.gives(BETA), True, ticket, life=LIFE, late=True),
+        cluster.CheckFold(piece),
+        cluster.CheckFold(piece, late=True),
         cluster.ListFolds(0, 16384),
         cluster.ListFolds(0, 0, (SPLIT,)),
         cluster.ListFolds(0, 0, complete=True),
@@ -207,6 +210,12 @@ def cluster_messages():
         cluster.Health(-1, 240, 3300, arbitrary("token", 8)),
         cluster.Health(-1, 240, 3300, arbitrary("token", 8), CONDITIONS, 2),
         cluster.Health(1, 240, 3300, ticket.token, audited=()),
+        cluster.Health(
+            2, 240, 3300, ticket.token, offer=cluster.Offer(90, 1, "lend"), disk_margin=1
+        ),
+        cluster.Health(
+            2, 0, 0, ticket.token, offer=cluster.Offer(0, 0, "disks", "has yet to scan")
+        ),
         cluster.Health(
             1,
             240,
@@ -326,12 +335,30 @@ def control_messages():
         problems=("beta does not answer",),
     )
     partners = control.PartnerStatus("south", 2), control.PartnerStatus("west", 2)
+    sites = control.SiteRoom("alpha", 5 << 30, "disks"), control.SiteRoom("beta", doubt="is silent")
+    capacity = control.Capacity(
+        5 << 30,
+        "alpha",
+        "disks",
+        ("beta is silent",),
+        sites,
+        900,
+        240,
+        100,
+        1000,
+        1 << 30,
+        ("beta",),
+        ("it can lend only 100 B more",),
+    )
     answered = control.PeerStatus(
         "beta", "alive", BETA.address, ("alpha",), -1, CONDITIONS, 2, BETA.id
     )
     endpoints = control.Endpoints("http://127.0.0.1:9000", f"http://127.0.0.1:9001/{'0f' * 16}/")
     return [
         control.GetStatus(),
+        codec.replace(status, peers=(codec.replace(answered, disk_margin=0),), capacity=capacity),
+        control.SetLending(),
+        control.SetLending("500GB", "20%"),
         status,
         codec.replace(status, usage=control.Usage(0, 0), overhead=None),
         codec.replace(

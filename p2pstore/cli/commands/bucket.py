@@ -11,7 +11,7 @@ from p2pstore.cli.running import with_client
 from p2pstore.client.asynchronous import AsyncClient
 from p2pstore.client.transfers.buckets import bucket_address, quota_bytes
 from p2pstore.errors import IncompleteError, InvalidError
-from p2pstore.objects.format.sizes import exact_size
+from p2pstore.model.sizes import exact_size
 from p2pstore.wire.messages import objects
 from p2pstore.wire.messages.objects import BucketInfo
 

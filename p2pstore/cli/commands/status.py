@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from p2pstore.cli import output
+from p2pstore.cli import output, space
 from p2pstore.cli.options import Json
 from p2pstore.cli.output import counted, size
 from p2pstore.cli.running import with_client
@@ -68,6 +68,7 @@ def _summary(report: Status) -> list[tuple[str, str]]:
         ("kernel", report.kernel),
         *_protection(report),
         ("stored", f"{size(usage.piece_bytes)} of its own, in {size(usage.shard_bytes)} of shards"),
+        *(space.summary(report.capacity) if report.capacity else []),
         (
             "overhead",
             f"{report.overhead:.2f}x, with its neighbors" if report.overhead else "no data yet",

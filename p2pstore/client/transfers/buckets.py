@@ -7,8 +7,8 @@ from blake3 import blake3
 from p2pstore.client.session import Channel
 from p2pstore.client.transfers.multipart import list_uploads
 from p2pstore.errors import InvalidError, UnsupportedError
+from p2pstore.model import sizes
 from p2pstore.names import Address
-from p2pstore.objects.format import sizes
 from p2pstore.objects.format.bucket_settings import SETTINGS, quota_change
 from p2pstore.wire.messages.objects import DeleteBucket, PutObject, Written
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from p2pstore.cluster.capacity.lending import Lender
 from p2pstore.cluster.repair.repairer import Repairer
 from p2pstore.cluster.rows.editor import Editor
 from p2pstore.cluster.rows.fence import Fence
@@ -14,7 +15,8 @@ from p2pstore.mesh.mesh import Mesh
 from p2pstore.model.lineage import Division
 from p2pstore.model.manifest import Fold
 from p2pstore.runtime import tasks
-from p2pstore.wire.messages.cluster import Held, ListFolds, Receipt, SetFold
+from p2pstore.wire.messages.cluster import CheckFold, Held, ListFolds, Receipt, SetFold
+from p2pstore.wire.request import Done
 from p2pstore.wire.transport.frames import MAX_PAYLOAD_BYTES
 from p2pstore.wire.transport.server import Incoming, Routes
 
@@ -22,7 +24,7 @@ _FOLDING_BYTES = 32 * 1024 * 1024
 
 
 class FoldReceiver:
-    """Answers `SetFold` and `ListFolds`.
+    """Answers `SetFold`, `CheckFold` and `ListFolds`.
 
     A fold is checked against the agreement on arrival, again once its row is locked, and again
     before the answer, since the agreement may change or the sender be evicted during any wait.
@@ -38,6 +40,7 @@ class FoldReceiver:
         repairer: Repairer,
         fence: Fence,
         knowledge: Knowledge,
+        lender: Lender,
     ) -> None:
         self._shape = shape
         self._mesh = mesh
@@ -49,6 +52,7 @@ class FoldReceiver:
         self._repairer = repairer
         self._fence = fence
         self._knowledge = knowledge
+        self._lender = lender
         self._folding = tasks.Budget(_FOLDING_BYTES)
         self.arriving: Counter[str] = Counter()
         """For each neighbor, how many of its folds and unfolds are being carried out now."""
@@ -56,6 +60,14 @@ class FoldReceiver:
     def add_routes(self, routes: Routes) -> None:
         routes.add(SetFold, self._on_set_fold)
         routes.add(ListFolds, self._on_list_folds)
+        routes.add(CheckFold, self._on_check_fold)
+
+    async def _on_check_fold(self, request: CheckFold, incoming: Incoming) -> Done:
+        if request.piece.cluster != incoming.sender:
+            raise InvalidError("a peer may ask only about its own pieces")
+        await self._lender.prepare()
+        self._lender.check(request.piece, late=request.late)
+        return Done()
 
     async def _on_list_folds(self, request: ListFolds, incoming: Incoming) -> Held:
         sender, knowledge = incoming.sender, self._knowledge
@@ -63,6 +75,7 @@ class FoldReceiver:
         self._check_life(sender, request.life)
         if request.complete:
             await knowledge.confirm(sender, request.token)
+            self._lender.note_complete(sender)
         else:
             knowledge.note_listing(sender)
         rows = range(request.first_row, min(request.first_row + request.rows, 2**63 - 1))
@@ -130,6 +143,7 @@ class FoldReceiver:
         |---|---|
         | Has a stale ticket, or its agreement changed as it waited | Not done; a new ticket |
         | Folds into a row that has another piece of the sender's | RowTakenError |
+        | Folds, and needs room that is not lent | LendingError |
         | Folds, has a payload, or unfolds what is not there | `Editor.set_fold` |
         | Unfolds with no payload | The row is refolded without the piece |
 
@@ -145,6 +159,8 @@ class FoldReceiver:
         except ValueError as error:
             raise InvalidError(str(error)) from error
         memory = 2 * parameters.r * self._agreements.terms.block_bytes
+        if request.folded:
+            await self._lender.prepare()
         async with self._folding.hold(memory), self._rows.open(piece.row) as state:
             self._check(request, incoming.sender)
             changed = self._agreements.get(incoming.sender) != agreement
@@ -154,8 +170,12 @@ class FoldReceiver:
             # Their sum would be all that is held of either. The first release cannot act on this.
             if request.folded and request.life and held and piece.id not in held:
                 raise RowTakenError(f"{self._shape.name} holds another piece in row {piece.row}")
-            if request.folded or incoming.payload or not state.manifest.names(piece):
-                await self._editor.set_fold(state, fold, incoming.payload, folded=request.folded)
+            if request.folded:
+                with self._lender.admitting(piece, late=request.late):
+                    await self._editor.set_fold(state, fold, incoming.payload, folded=True)
+                return Receipt(True, self._fence.ticket)
+            if incoming.payload or not state.manifest.names(piece):
+                await self._editor.set_fold(state, fold, incoming.payload, folded=False)
                 return Receipt(True, self._fence.ticket)
         # Its owner can no longer supply it, so it cannot be subtracted.
         await self._repairer.refold(piece.row, without=piece.id)

@@ -107,6 +107,10 @@ class Reconciler:
         return self._senders.is_behind
 
     @property
+    def is_refused(self) -> bool:
+        return any(sender.is_refused for sender in self._senders)
+
+    @property
     def unfolding_problem(self) -> str:
         return self._retirer.worker.problem
 

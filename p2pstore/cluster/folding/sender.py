@@ -1,6 +1,7 @@
 """Keeps one neighbor's parity in step with this cluster's pieces."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from functools import partial
 from typing import Protocol
 
@@ -9,11 +10,13 @@ from p2pstore.cluster.folding.strays import StrayPolicy
 from p2pstore.cluster.rows import coding
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.errors import (
+    LendingError,
     NotYetError,
     P2PStoreError,
     RefusedError,
     RowTakenError,
     UnrecoverableError,
+    UnsupportedError,
     UnwritableError,
 )
 from p2pstore.mesh.mesh import Mesh
@@ -24,12 +27,22 @@ from p2pstore.runtime.signals import Signal
 from p2pstore.runtime.sweep import Sweep
 from p2pstore.runtime.workers import Duty, Worker, Workers
 from p2pstore.wire import capabilities
-from p2pstore.wire.messages.cluster import Held, ListFolds, ListPieces, SetFold, Survey, Ticket
+from p2pstore.wire.messages.cluster import (
+    CheckFold,
+    Held,
+    ListFolds,
+    ListPieces,
+    SetFold,
+    Survey,
+    Ticket,
+)
 from p2pstore.wire.messages.mesh import Agreement
 
 _AUDIT_ROWS = 16384
 _CHECK_SECONDS = 60.0
 _TICKET_ATTEMPTS = 5
+# A pass looks past this many refused folds, for any that need no room. The next goes on from there.
+_REFUSALS_PER_PASS = 64
 
 
 class Permission(Protocol):
@@ -96,6 +109,10 @@ class FoldSender:
         """The neighbor's token at the last audit, or None if another audit is needed."""
         self.postponed = False
         """Whether a stray was left in a spoiled row, for a later audit to find."""
+        self.is_refused = False
+        """Whether the neighbor lent no room for some fold, in the last pass or since."""
+        self._refusals: list[LendingError] = []
+        """Those of the present pass."""
         self._sound = False
         """Whether the neighbor could see all its folds at the last audit."""
         self._doubts = 0
@@ -138,12 +155,17 @@ class FoldSender:
         self._dismissed = True
         self.worker.stop()
 
-    async def fold(self, piece: Piece, content: Buffer) -> None:
-        """Have the neighbor fold a piece, and record that it has. Do nothing unless it is owed."""
+    async def fold(self, piece: Piece, content: Buffer, *, late: bool = False) -> None:
+        """Have the neighbor fold a piece, and record that it has. Do nothing unless it is owed.
+
+        It is `late` if no write is waiting for it. The caller has then asked for the room.
+        """
         async with self._sending[piece.row]:
             # A piece that has begun to retire is no longer owed, and must not be folded again.
             if self._is_owed(piece):
-                await self._send(piece, content, folded=True)
+                if not late:
+                    await self._ask_for_room(piece, late=False)
+                await self._send(piece, content, folded=True, late=late)
                 self._index.owed.settle(self.peer, [(piece.row, piece.id)])
 
     async def unfold(self, piece: Piece, content: Buffer | None) -> None:
@@ -154,12 +176,20 @@ class FoldSender:
         async with self._sending[piece.row]:
             await self._send(piece, content, folded=False)
 
-    async def _send(self, piece: Piece, content: Buffer | None, *, folded: bool) -> None:
+    async def _ask_for_room(self, piece: Piece, *, late: bool) -> None:
+        """Raise a LendingError, before any payload is sent, if the neighbor is still refusing."""
+        if self.is_refused:
+            with suppress(UnsupportedError):  # It has gone back to a release with no limits.
+                await self._mesh.links.call(self.peer, CheckFold(piece, late))
+
+    async def _send(
+        self, piece: Piece, content: Buffer | None, *, folded: bool, late: bool = False
+    ) -> None:
         """Send a `SetFold`, again with each newer ticket, until the neighbor has carried it out.
 
         Raises the neighbor's error, or a RefusedError if this sender is dismissed or no ticket is
         accepted. If the row is taken by an unknown piece, an audit is started to find that stray.
-        Any other refusal has the agreement reviewed.
+        Any other refusal, but for want of room, has the agreement reviewed.
         """
         assert self._sending[piece.row].locked(), "one request at a time for each row"
         if not self._ticket.token:
@@ -173,13 +203,16 @@ class FoldSender:
             if self._dismissed:
                 raise RefusedError(f"the agreement with {self.name} has changed")
             request = SetFold(
-                piece, self._columns, folded, self._ticket, self._divisions, self._life
+                piece, self._columns, folded, self._ticket, self._divisions, self._life, late
             )
             try:
                 receipt = await self._mesh.links.call(self.peer, request, cross)
             except RowTakenError:
                 if all(stray.row != piece.row for stray in self.strays):
                     self.audit_again()
+                raise
+            except LendingError:
+                self.is_refused = True
                 raise
             except RefusedError:
                 self._mesh.disputed.emit(self.peer)
@@ -258,13 +291,15 @@ class FoldSender:
         tell the neighbor that it has everything.
         """
         await self._audit()
-        failure = None
+        failure: P2PStoreError | None = None
         try:
             await self._stray_sweep.run()
         except P2PStoreError as error:
             failure = error
+        self._refusals.clear()
         await self._sweep.run()
-        if failure:
+        self.is_refused = bool(self._refusals)
+        if failure := failure or next(iter(self._refusals), None):
             raise failure
         all_known = self._permission.can_confirm() and not self._has_live_strays
         if self.token and all_known and not self.is_behind:
@@ -357,10 +392,15 @@ class FoldSender:
         if piece.row in self._delivering:
             return
         try:
+            await self._ask_for_room(piece, late=True)
             # The index may be older than the row, which may have dropped the piece since.
             await self._reader.survey(piece.cluster, piece.row)
             async with self._memory.hold(piece.size):
-                await self.fold(piece, await self._reader.read(piece, 0, piece.size))
+                await self.fold(piece, await self._reader.read(piece, 0, piece.size), late=True)
+        except LendingError as error:
+            self._refusals.append(error)
+            if len(self._refusals) > _REFUSALS_PER_PASS:
+                raise
         except P2PStoreError:
             if self._is_owed(piece):
                 raise

@@ -8,6 +8,7 @@ asked.
 from collections.abc import Iterator
 
 from p2pstore.cluster.api import Healths
+from p2pstore.cluster.capacity.outlook import Outlook
 from p2pstore.cluster.folding.hazards import Hazards
 from p2pstore.cluster.folding.senders import Senders
 from p2pstore.cluster.health import protection
@@ -19,6 +20,7 @@ from p2pstore.errors import P2PStoreError
 from p2pstore.mesh.agreements.ledger import whole_cycles
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.mesh.mesh import Mesh
+from p2pstore.model import codec
 from p2pstore.runtime import tasks
 from p2pstore.wire.messages.cluster import Appraisal, Appraise, GetHealth, Health
 from p2pstore.wire.messages.control import Protection
@@ -37,6 +39,7 @@ class Doctor:
         vitals: Vitals,
         senders: Senders,
         hazards: Hazards,
+        outlook: Outlook,
     ) -> None:
         self._mesh = mesh
         self._directory = mesh.directory
@@ -45,9 +48,10 @@ class Doctor:
         self._vitals = vitals
         self._senders = senders
         self._hazards = hazards
+        self._outlook = outlook
 
     def add_routes(self, routes: Routes) -> None:
-        routes.add(GetHealth, lambda request, _: self._vitals.health(audit=request.audit))
+        routes.add(GetHealth, self._on_get_health)
         routes.add(Appraise, self._on_appraise)
 
     async def examine(self) -> Healths:
@@ -172,6 +176,10 @@ class Doctor:
             return await self._mesh.links.call(peer, GetHealth(audit))
         except P2PStoreError:
             return None
+
+    async def _on_get_health(self, request: GetHealth, incoming: Incoming) -> Health:
+        health = await self._vitals.health(audit=request.audit)
+        return codec.replace(health, offer=await self._outlook.offer(incoming.sender))
 
     async def _on_appraise(self, _request: Appraise, _: Incoming) -> Appraisal:
         return Appraisal(tuple(self.problems(await self.examine())))

@@ -12,6 +12,7 @@ from p2pstore.cluster.rows.fence import Fence
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.scanner import Scan, Scanner
 from p2pstore.cluster.rows.tables.lost import MAX_SPANS
+from p2pstore.disks.pool.pool import DiskPool
 from p2pstore.disks.roster import Roster
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.model.spans import coarsen
@@ -72,8 +73,9 @@ class Vitals:
         with trio.move_on_after(_LOOK_SECONDS):
             await tasks.gather(lambda s: s.worker.complete_pass(), senders if audit else ())
         hollow = ((row, row + 1) for row in self._index.hollow)
+        margin = self._gauge.margin()
         return Health(
-            self._gauge.margin(),
+            margin,
             usage.piece_bytes,
             usage.shard_bytes,
             self._fence.ticket.token,
@@ -82,6 +84,7 @@ class Vitals:
             tuple(sender.token for sender in senders if sender.token and not sender.strays),
             tuple(coarsen([*self._index.lost.spans(), *hollow], MAX_SPANS)),
             self._hindrance(),
+            disk_margin=self.in_disks(margin) if isinstance(self._roster, DiskPool) else None,
         )
 
     def problems(self) -> Iterator[str]:

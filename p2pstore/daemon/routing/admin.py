@@ -4,6 +4,7 @@ from p2pstore.cluster.api import Cluster
 from p2pstore.daemon.status.backlog import Backlog
 from p2pstore.daemon.status.reporter import Reporter
 from p2pstore.errors import InvalidError
+from p2pstore.home.places import Places
 from p2pstore.membership.disks import DiskAdmin
 from p2pstore.membership.give_up import LossAdmin
 from p2pstore.membership.join import join
@@ -27,6 +28,7 @@ class Admin:
         backlog: Backlog,
         losses: LossAdmin,
         disks: DiskAdmin,
+        places: Places,
     ) -> None:
         self._mesh = mesh
         self._cluster = cluster
@@ -35,6 +37,7 @@ class Admin:
         self._backlog = backlog
         self._losses = losses
         self._disks = disks
+        self._places = places
 
     def add_routes(self, routes: Routes) -> None:
         routes.add(control.GetStatus, lambda *_: self._reporter.status())
@@ -42,11 +45,19 @@ class Admin:
         routes.add(control.Scrub, self._scrub)
         routes.add(control.Compact, self._compact)
         routes.add(control.ReplaceMembers, self._replace_members)
+        routes.add(control.SetLending, self._set_lending)
         routes.add(control.Meet, self._meet)
         routes.add(control.Join, lambda asked, _: join(self._mesh, asked.address, asked.neighbors))
 
     async def _meet(self, request: control.Meet, _: Incoming) -> Done:
         await self._mesh.meet(request.address)
+        return Done()
+
+    async def _set_lending(self, request: control.SetLending, _: Incoming) -> Done:
+        async with self._places.changing:
+            settings = self._places.settings.with_lending(request.lend, request.keep)
+            await self._places.store(settings)
+            self._cluster.space.set_terms(settings.lending)
         return Done()
 
     async def _scrub(self, _request: control.Scrub, _: Incoming) -> control.Scrubbed:

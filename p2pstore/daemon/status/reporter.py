@@ -71,6 +71,7 @@ class Reporter:
         pooling = self._cluster.pooling
         problems += pooling.problems() if pooling else ()
         problems += await self._namespace_problems(thorough=not problems)
+        capacity = await self._cluster.space.capacity(health)
         # The hierarchy below would count a neighbor that nobody has checked.
         unsettled = (a for a in self._mesh.agreements.all if a.takes is None or a not in agreed)
         problems += (f"its link to {directory.name(a.peer)} is changing" for a in unsettled)
@@ -105,7 +106,8 @@ class Reporter:
             pool=bool(pooling),
             disks=pooling.disks() if pooling else (),
             tolerance=self._cluster.tolerance,
-            warnings=tuple(pooling.warnings() if pooling else ()),
+            warnings=(*(pooling.warnings() if pooling else ()), *capacity.warnings),
+            capacity=capacity,
         )
 
     def _peer(self, record: PeerRecord, health: Healths) -> PeerStatus:
@@ -119,6 +121,7 @@ class Reporter:
             members=answer.members if answer else (),
             repairs=answer.repairs if answer else 0,
             id=record.id,
+            disk_margin=answer.disk_margin if answer else None,
         )
 
     def _partners(self) -> tuple[PartnerStatus, ...]:

@@ -10,7 +10,7 @@ import re
 from dataclasses import dataclass
 
 from p2pstore.errors import InvalidError, UnsupportedError
-from p2pstore.objects.format.sizes import MAX_BYTES
+from p2pstore.model.sizes import MAX_BYTES
 from p2pstore.wire.messages.objects import Attributes
 
 SETTINGS = "~buckets"

@@ -116,6 +116,11 @@ class Compactor:
             self._cluster.inventory.piece_count(but=self._owner),
             self._packer.chunk_bytes,
         )
+        if not thorough and (folding := self._cluster.folding).is_refused:
+            # Copies are never refused, so they would carry the backlog past the neighbor's limit.
+            owed = {s.segment for s in segments if folding.is_owed(self._owner, s.segment)}
+            others += sum(s.pieces for s in segments if s.segment in owed)
+            segments = [s for s in segments if s.segment not in owed]
         return occupancy.choose(segments, capacity, thorough=thorough, other_pieces=others)
 
     async def _compact_if_changed(self) -> None:

@@ -23,11 +23,11 @@ from collections.abc import Callable, Iterable, Mapping
 
 from p2pstore import names
 from p2pstore.errors import QuotaError
+from p2pstore.model.sizes import exact_size, format_size
 from p2pstore.objects.catalog.catalog import Catalog
 from p2pstore.objects.catalog.leases import Claim, Leases
 from p2pstore.objects.catalog.usage import Unfinished
 from p2pstore.objects.format.bucket_settings import SETTINGS
-from p2pstore.objects.format.sizes import exact_size, format_size
 from p2pstore.objects.read.indexer import Indexer
 from p2pstore.objects.write.packer import Packer
 

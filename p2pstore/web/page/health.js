@@ -13,6 +13,11 @@ export function conditions(cluster) {
   return cluster.members.length ? cluster.members : Array(count).fill("unknown");
 }
 
+/** What its members are called. In a pool each is a disk, with data and parity alike. */
+export const unit = (cluster) => (cluster.pool ? "disk" : "member");
+
+export const isParity = (cluster, index) => !cluster.pool && index >= cluster.k;
+
 export const working = (cluster) => cluster.members.filter((member) => member === "ok").length;
 
 export function judge(cluster) {

@@ -1,5 +1,6 @@
 // Polls the peer, and passes what it says to the parts of the page.
 
+import { showCapacity } from "./capacity.js";
 import { byId, fill, html } from "./dom.js";
 import { Explainer } from "./explainer.js";
 import { drawNetwork } from "./network.js";
@@ -75,6 +76,7 @@ function show(fresh) {
   else if (problems.length) setState("Degraded", "warn");
   else setState("All is well", "good");
   showTiles(view);
+  showCapacity(view);
   showMembers(view);
   redraw();
   explainer.notice(view);

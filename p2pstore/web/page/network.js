@@ -1,7 +1,7 @@
 // Draws the network: each cluster is a ring of its members, clockwise from the top.
 
 import { classes, fill, svg } from "./dom.js";
-import { conditions, isTroubled, judge, working } from "./health.js";
+import { conditions, isParity, isTroubled, judge, working } from "./health.js";
 import { layout } from "./layout.js";
 import { byName, shortened } from "./words.js";
 
@@ -107,7 +107,7 @@ function ring(cluster, [x, y], radius, { own, chosen }) {
       members.map((condition, i) =>
         svg("path", {
           class: `member ${condition}`,
-          d: sector(i, members.length, radius * (i < cluster.k ? 0.64 : 0.8), radius),
+          d: sector(i, members.length, radius * (isParity(cluster, i) ? 0.8 : 0.64), radius),
         }),
       ),
     radius >= COUNT_RADIUS &&

@@ -1,16 +1,21 @@
-// The tables of this peer's members, and of the peers.
+// The tables of this peer's members or disks, and of the peers.
 
+import { bar } from "./capacity.js";
 import { byId, classes, fill, html } from "./dom.js";
-import { TONES, conditions, judge } from "./health.js";
-import { byName, duration, printable } from "./words.js";
+import { TONES, conditions, isParity, judge, unit } from "./health.js";
+import { byName, duration, printable, size } from "./words.js";
 
 const MEMBER_TONES = { ok: "good", rebuilding: "busy", unwritable: "warn", missing: "bad" };
+const DISK_TONES = { ...MEMBER_TONES, full: "warn", removing: "busy" };
 const OLD_SECONDS = 15;
 
 const cell = (kind, ...children) => html("td", { class: kind }, children);
 
 export function showMembers({ status, clusters: [own] }) {
-  const rows = status.members.map(({ index, path, state }) =>
+  byId("pool").hidden = !status.pool;
+  byId("pinned").hidden = status.pool;
+  fill(byId("disks"), status.disks.map(diskRow));
+  const rows = (status.pool ? [] : status.members).map(({ index, path, state }) =>
     html(
       "tr",
       {},
@@ -21,6 +26,17 @@ export function showMembers({ status, clusters: [own] }) {
     ),
   );
   fill(byId("members"), rows);
+}
+
+function diskRow({ path, state, reason, used_bytes: used, free_bytes: free }) {
+  return html(
+    "tr",
+    {},
+    cell("long", html("code", {}, printable(path)), bar([["own", used]], Math.max(1, used + free))),
+    cell("amount", size(used)),
+    cell("amount", state === "missing" ? "–" : size(free)),
+    cell(`long ${DISK_TONES[state] ?? ""}`, printable(reason ? `${state}: ${reason}` : state)),
+  );
 }
 
 /** The worst come first. */
@@ -64,14 +80,15 @@ export function showPeers({ status, clusters }, selected) {
       ),
     );
   const none = html("tr", {}, html("td", { class: "quiet", colspan: 3 }, "No peer matches."));
+  fill(byId("units"), clusters.some((cluster) => cluster.pool) ? "Disks" : "Members");
   fill(byId("peers"), rows, departed, !rows.length && !departed.length && none);
 }
 
 function strip(cluster) {
   const members = conditions(cluster).map((condition, i) =>
     html("i", {
-      class: classes("member", condition, i >= cluster.k && "parity"),
-      title: `member ${i}: ${condition}`,
+      class: classes("member", condition, isParity(cluster, i) && "parity"),
+      title: `${unit(cluster)} ${i}: ${condition}`,
     }),
   );
   return html("span", { class: "strip" }, members);

@@ -1,13 +1,14 @@
-// The figures at the top: problems, protection, overhead, repairs and traffic.
+// The figures at the top: problems, warnings, protection, overhead, repairs and traffic.
 
 import { byId, fill, html } from "./dom.js";
+import { unit } from "./health.js";
 import { counted, duration, printable, size } from "./words.js";
 
 const MAX_PROBLEMS = 6;
 const MAX_PIPS = 24;
 
-const figure = (text, unit, tone = "") =>
-  html("p", { class: "figure" }, html("strong", { class: tone }, text), " ", unit);
+const figure = (text, words, tone = "") =>
+  html("p", { class: "figure" }, html("strong", { class: tone }, text), " ", words);
 const note = (text) => html("p", { class: "quiet" }, text);
 
 let earlier = null;
@@ -16,17 +17,17 @@ let repair = null;
 
 export function showTiles(view) {
   const at = performance.now() / 1000 - view.age_seconds;
-  showProblems(view.status.problems);
-  fill(byId("protection"), protection(view.status));
+  showList(byId("problems"), view.status.problems);
+  showList(byId("warnings"), view.status.warnings);
+  fill(byId("protection"), protection(view));
   fill(byId("overhead"), overhead(view));
   fill(byId("repairs"), repairs(view, at));
   fill(byId("traffic"), traffic(view.status.traffic, at));
 }
 
-function showProblems(problems) {
-  const items = problems.map((problem) => html("li", {}, printable(problem)));
+function showList(card, lines) {
+  const items = lines.map((line) => html("li", {}, printable(line)));
   const shown = items.length > MAX_PROBLEMS ? MAX_PROBLEMS - 1 : items.length;
-  const card = byId("problems");
   const more = html("summary", {}, `and ${items.length - shown} more`);
   const open = card.querySelector("details")?.open ? { open: "" } : {};
   card.hidden = !items.length;
@@ -37,14 +38,14 @@ function showProblems(problems) {
   );
 }
 
-function protection({ protection: now, hierarchy, members }) {
-  const [alone, helped] = [hierarchy[0], hierarchy.at(-1)];
-  const lost = alone - now.alone;
+function protection({ status: { protection: now, members, pool }, configured, clusters: [own] }) {
+  const [alone, helped] = configured;
+  const lost = pool ? own.members.filter((disk) => disk === "missing").length : alone - now.alone;
   const survives = now.with_help + lost >= members.length;
   let outlook = `It ${survives ? "would" : "may not"} survive the loss of the whole site.`;
   if (now.with_help < 0) outlook = "Some data may be unreadable now.";
   return [
-    note("More members that the weakest row can lose"),
+    note(`More ${unit(own)}s that the weakest row can lose`),
     margin("alone", now.alone, alone),
     margin("with help", now.with_help, helped),
     note(outlook),
@@ -96,8 +97,8 @@ function repairs({ status: { owed, members }, clusters, mended }, at) {
       repair ? "busy" : "",
     ),
     repair && html("progress", { max: repair.rows, value: done, "aria-label": "Rows repaired" }),
-    rebuilding && note(`Rebuilding ${counted(rebuilding, "member")}`),
-    absent && note(`${counted(absent, "member")} must come back or be replaced`),
+    rebuilding && note(`Rebuilding ${counted(rebuilding, unit(clusters[0]))}`),
+    absent && note(`${counted(absent, unit(clusters[0]))} must come back or be replaced`),
     note(`${counted(owed.folds, "fold")} and ${counted(owed.unfolds, "unfold")} owed`),
     mended && note(`${counted(mended, "shard")} rebuilt so far`),
     others.length && note(`Repairing too: ${who}`),

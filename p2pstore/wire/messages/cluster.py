@@ -33,7 +33,8 @@ class SetFold(Request[Receipt]):
     """Fold `piece` in, or unfold it. The payload is its cross parity, if that can be had.
 
     `divisions` are the sender's, without which the receiver could not tell what it holds.
-    `life` is that of the sender's record. The receiver turns away any but the latest.
+    `life` is that of the sender's record. The receiver turns away any but the latest. A fold is
+    `late` if it was owed, and no write is waiting for it.
     """
 
     piece: Piece
@@ -42,6 +43,15 @@ class SetFold(Request[Receipt]):
     ticket: Ticket
     divisions: tuple[Division, ...] = ()
     life: Count = 0
+    late: bool = False
+
+
+class CheckFold(Request[Done]):
+    """Asks whether the receiver would lend the room for a fold, before its payload is sent."""
+
+    seconds: ClassVar[float] = 15.0
+    piece: Piece
+    late: bool = False
 
 
 class Held(Value):
@@ -151,6 +161,18 @@ class GetCross(Request[Cross]):
     columns: Indicators
 
 
+class Offer(Value):
+    """How many more full pieces of the caller's the replier can fold, beyond the `held` ones.
+
+    `cause` is what limits that. With a `doubt`, the figures cannot be relied on.
+    """
+
+    rows: Count
+    held: Count
+    cause: str
+    doubt: str = ""
+
+
 class Health(Value):
     """`margin` is how many more members the weakest row can lose and still decode alone.
 
@@ -167,6 +189,9 @@ class Health(Value):
     audited: tuple[bytes, ...] | None = None
     spoiled: tuple[Span, ...] = ()
     hindrance: str = ""
+    offer: Offer | None = None
+    disk_margin: int | None = None
+    """If its disks are a pool, `margin` counted in disks."""
 
 
 class GetHealth(Request[Health]):

@@ -15,7 +15,7 @@ Condition: TypeAlias = Literal["ok", "rebuilding", "unwritable", "missing"]
 
 
 class PeerStatus(Value):
-    """`margin`, `members` and `repairs` are from its `Health`, if it was asked and answered."""
+    """The margins, `members` and `repairs` are from its `Health`, if it was asked and answered."""
 
     name: str
     state: Literal["alive", "suspect", "dead"]
@@ -25,6 +25,7 @@ class PeerStatus(Value):
     members: tuple[Condition, ...] = ()
     repairs: Count = 0
     id: str = ""
+    disk_margin: int | None = None
 
 
 class DepartedStatus(Value):
@@ -79,6 +80,56 @@ class Usage(Value):
 
     piece_bytes: Count
     shard_bytes: Count
+
+
+DISKS, LEND, KEEP = "disks", "lend", "keep"
+LIMITS = {DISKS: "its disks", LEND: "what it lends", KEEP: "the room that it keeps"}
+"""What can limit a site's room. A later release may name other causes."""
+
+
+def describe_limit(site: str, cause: str) -> str:
+    return f"limited by {site}" + (f" ({LIMITS[cause]})" if cause in LIMITS else "")
+
+
+class SiteRoom(Value):
+    """How much more of a peer's data one site can take, and the `cause` of that limit.
+
+    `doubt` says why that cannot be told, in words that follow the site's name.
+    """
+
+    name: str
+    free_bytes: Count | None = None
+    cause: str = ""
+    doubt: str = ""
+
+
+class Capacity(Value):
+    """How much more the peer can store with full protection: the least of its `sites`.
+
+    While anything is `unknown`, it may be less. `lent_bytes` is the parity that the peer has only
+    for others, and `shared_bytes` the parity of its own that serves them too. It is `refusing` the
+    folds of these neighbors.
+    """
+
+    free_bytes: Count
+    limited_by: str
+    cause: str = ""
+    unknown: tuple[str, ...] = ()
+    sites: tuple[SiteRoom, ...] = ()
+    lent_bytes: Count = 0
+    shared_bytes: Count = 0
+    lendable_bytes: Count = 0
+    lend_limit_bytes: Count | None = None
+    keep_bytes: Count = 0
+    refusing: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class SetLending(Request[Done]):
+    """Changes these settings, which are written as in config.toml. None leaves one as it is."""
+
+    lend: str | None = None
+    keep: str | None = None
 
 
 class Protection(Value):
@@ -143,6 +194,7 @@ class Status(Value):
     """The hierarchy in disks that are there."""
     warnings: tuple[str, ...] = ()
     """What needs attention, though protection is whole."""
+    capacity: Capacity | None = None
 
 
 class GetStatus(Request[Status]):

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from p2pstore import InvalidError
-from p2pstore.objects.format.sizes import MAX_BYTES, exact_size, format_size, parse_size
+from p2pstore.model.sizes import MAX_BYTES, exact_size, format_size, parse_size
 
 
 @pytest.mark.parametrize(

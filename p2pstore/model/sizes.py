@@ -1,6 +1,7 @@
 """Amounts of bytes as people write them, such as `500GB` or `1.5 TiB`."""
 
 import re
+from dataclasses import dataclass
 from fractions import Fraction
 
 from p2pstore.errors import InvalidError
@@ -54,6 +55,34 @@ def exact_size(count: int) -> str:
             whole, hundredths = divmod(count * 100 // scale, 100)
             forms.append(f"{f'{whole}.{hundredths:02}'.rstrip('0').rstrip('.')} {unit}")
     return min(reversed(forms), key=len)
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """A setting that is a size, or if `is_percent`, a share of something."""
+
+    amount: float
+    is_percent: bool = False
+
+    @classmethod
+    def parse(cls, value: str | int) -> "Allowance | None":
+        """Read a size or a percentage, or None for `none`. Anything else is an InvalidError."""
+        text = str(value).strip()
+        if text.lower() == "none":
+            return None
+        if not text.endswith("%"):
+            return cls(parse_size(text))
+        digits = text[:-1].strip().replace(",", ".")
+        if len(digits) > 12 or not _PLAIN.fullmatch(digits) or float(digits) > 100:
+            raise InvalidError(f"{text[:40]!r} is not a share: write it from 0% to 100%")
+        return cls(float(digits), is_percent=True)
+
+    def of(self, whole: float) -> int:
+        """Return it in bytes, where 100% is `whole`."""
+        return int(whole * self.amount / 100 if self.is_percent else self.amount)
+
+    def __str__(self) -> str:
+        return f"{self.amount:g}%" if self.is_percent else exact_size(int(self.amount))
 
 
 def _number(text: str, shown: str) -> Fraction | None:
