@@ -90,6 +90,7 @@ for _command in (
     membership.leave,
     membership.evict,
     membership.split,
+    disk.recode,
     levels.levels,
     plan.plan,
 ):

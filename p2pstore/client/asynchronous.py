@@ -48,7 +48,7 @@ from p2pstore.wire.messages.control import (
     Sync,
     Unlink,
 )
-from p2pstore.wire.messages.disks import ListDisks, RemoveDisk
+from p2pstore.wire.messages.disks import ListDisks, Recode, RemoveDisk
 from p2pstore.wire.messages.objects import BucketInfo, Explanation, ObjectInfo, Placement, Written
 from p2pstore.wire.transport import control
 
@@ -83,6 +83,11 @@ async def connect(
     """
     async with open_session(home, on_warning) as session:
         yield AsyncClient(session)
+
+
+def _check_counts(*counts: int | None) -> None:
+    if not all(0 <= (count or 0) <= 256 for count in counts):
+        raise InvalidError("k, r and delta are from 0 to 256")
 
 
 class AsyncClient:
@@ -299,6 +304,18 @@ class AsyncClient:
         await self._session.call(RemoveDisk(location := pools.required(place), force))
         await pools.settle(self._session, location, progress, timeout)
 
+    async def recode(
+        self,
+        *,
+        k: int | None = None,
+        r: int | None = None,
+        delta: int | None = None,
+        progress: Progress = no_progress,
+    ) -> None:
+        """Change the peer's code, making a pool first if need be. What is not named stays."""
+        _check_counts(k, r, delta)
+        await pools.recode(self._session, Recode(k, r, delta), progress, math.inf)
+
     async def link(
         self, peer: str, *, timeout: float = STALL_SECONDS, progress: Progress = no_progress
     ) -> None:
@@ -362,8 +379,7 @@ class AsyncClient:
         progress: Progress = no_progress,
     ) -> None:
         """Give half of the cluster, or this k, r and delta, to a new peer in `home`."""
-        if not all(0 <= (count or 0) <= 256 for count in (k, r, delta)):
-            raise InvalidError("k, r and delta are from 0 to 256")
+        _check_counts(k, r, delta)
         if not (path := os.path.abspath(home)).isprintable():
             raise InvalidError("the new home's path has characters that cannot be printed")
         given = tuple(map(pools.required, disks))

@@ -78,6 +78,7 @@ class Client:
     compact = _blocking(AsyncClient.compact)
     replace_member = _blocking(AsyncClient.replace_member)
     disks = _blocking(AsyncClient.disks)
+    recode = _blocking(AsyncClient.recode)
     make_pool = _blocking(AsyncClient.make_pool)
     add_disk = _blocking(AsyncClient.add_disk)
     remove_disk = _blocking(AsyncClient.remove_disk)

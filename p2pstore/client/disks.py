@@ -9,7 +9,14 @@ from p2pstore.client.progress import follow
 from p2pstore.client.session import Session
 from p2pstore.client.transfer import Progress
 from p2pstore.errors import InvalidError, NotPoolError
-from p2pstore.wire.messages.disks import AddDisk, FollowDisks, ListDisks, MakePool
+from p2pstore.wire.messages.disks import (
+    AddDisk,
+    FollowDisks,
+    FollowRecode,
+    ListDisks,
+    MakePool,
+    Recode,
+)
 
 _POLL_SECONDS = 0.05
 
@@ -44,6 +51,16 @@ async def add(session: Session, location: str) -> None:
     except NotPoolError:
         await make_pool(session)
         await session.call(AddDisk(location))
+
+
+async def recode(session: Session, request: Recode, progress: Progress, patience: float) -> None:
+    """Change the code, and wait until the peer serves with it. Members become a pool first."""
+    try:
+        await session.call(request)
+    except NotPoolError:
+        await make_pool(session)
+        await session.call(request)
+    await follow(partial(session.call, FollowRecode()), progress, patience)
 
 
 async def settle(session: Session, location: str, progress: Progress, patience: float) -> None:

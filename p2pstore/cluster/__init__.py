@@ -22,7 +22,7 @@ Imports run down this table. A part tells those above it of a change through a `
 |---|---|
 | `wiring` | Builds the parts and connects their signals |
 | `health` | Reports on the cluster, and carries out an operator's commands |
-| `splitting` | Prepares the parity of two halves for a split |
+| `splitting` | Prepares the shards of two halves for a split, or those of a new code |
 | `pooling` | Moves and rebuilds the bands of a pool, as its disks come and go |
 | `writing` | Chooses a row, stores a new piece in it, and has the piece folded |
 | `folding` | Keeps the neighbors' parity in step, and removes dead pieces |

@@ -369,6 +369,9 @@ class Pooling(Protocol):
     async def reseat(self) -> None:
         """Give the seats of missing disks to others where that is due, and scan them."""
 
+    async def expect_draft(self, drafting: bool) -> None:
+        """Keep the shards that a `Recoder` writes from now on, or else delete any."""
+
     def can_spare(self, disk: int) -> bool:
         """Return whether a disk has nothing that any row could need."""
 
@@ -436,20 +439,28 @@ class Doctor(Protocol):
         """
 
 
-class Splitter(Protocol):
-    """Writes the parity of two halves beside the cluster's own, while that goes on working."""
+class Preparer(Protocol):
+    """Writes shards for a split or a new code beside the cluster's own, which goes on working."""
 
     async def outdated(self) -> list[int]:
         """Return the rows that are not prepared as they are now. It reads an entry for each row.
 
-        Raises an UnwritableError if a member has come back since the splitter was made.
+        Raises an UnwritableError if a member has come back since this was made.
         """
 
     async def prepare(self, row: int) -> None:
-        """Write both halves' parity for a row. Raises an UnwritableError unless it is whole."""
+        """Write what a row is to have afterwards. Raises an UnwritableError unless it is whole."""
 
     async def clear(self) -> None:
         """Remove all that was prepared."""
+
+
+class Recoder(Preparer, Protocol):
+    def check_room(self) -> None:
+        """Raise a RefusedError if the disks lack the room for every row in both codes."""
+
+    async def seal(self) -> None:
+        """Durably record on every disk where the new shards are. The old code stays in use."""
 
 
 class Cluster(Protocol):
@@ -499,4 +510,7 @@ class Cluster(Protocol):
         Lost rows do not count. The margin is below 0 if some row needs help already.
         """
 
-    def splitter(self, division: Division) -> Splitter: ...
+    def splitter(self, division: Division) -> Preparer: ...
+
+    def recoder(self, code: Parameters) -> Recoder:
+        """Return what prepares a change to `code`. The cluster must have a pool."""

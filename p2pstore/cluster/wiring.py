@@ -44,10 +44,12 @@ from p2pstore.cluster.rows.levels import Levels
 from p2pstore.cluster.rows.scanner import Scanner
 from p2pstore.cluster.rows.shape import Shape
 from p2pstore.cluster.rows.store import Rows
+from p2pstore.cluster.splitting.recoder import Recoder
 from p2pstore.cluster.splitting.splitter import Splitter
 from p2pstore.cluster.writing.allocator import RowAllocator
 from p2pstore.cluster.writing.hosting import Hosting
 from p2pstore.cluster.writing.writer import Writer
+from p2pstore.code.parameters import Parameters
 from p2pstore.disks.pool.pool import DiskPool
 from p2pstore.disks.roster import Roster, Share
 from p2pstore.mesh.agreements.terms import parameters_of
@@ -88,9 +90,12 @@ class WiredCluster:
         self._runtime = runtime
 
         # Rows
-        self.index = index = RowIndex(database, own.id, directory.lineage, len(roster.bands))
+        grown_delta = own.terms.delta if own.terms.recodes else 0
+        self.index = index = RowIndex(
+            database, own.id, directory.lineage, len(roster.bands), grown_delta
+        )
         self._levels = levels = Levels(own.id, agreements, index)
-        shape = Shape(own.id, own.name, self.parameters, levels.reserved)
+        shape = Shape(own.id, own.name, self.parameters, levels.reserved, bool(own.terms.recodes))
         self.fence = fence = Fence(runtime.random_bytes)
         self.knowledge = knowledge = Knowledge(runtime, mesh, shape, roster, index, fence)
         self._rows = rows = Rows(shape, roster, index, directory.lineage, knowledge, own.life)
@@ -99,7 +104,7 @@ class WiredCluster:
 
         # Decoding, and the repair of one row
         self.reports = reports = Reports(mesh, shape, roster, rows, index, fence, knowledge)
-        combiner = Combiner(runtime, shape, rows, links)
+        combiner = Combiner(runtime, shape, rows, index, links)
         self.reader = reader = Reader(runtime, mesh, roster, rows, reports, combiner)
         self.repairer = repairer = Repairer(runtime, links, rows, index, editor, reader, burials)
         self._spoiled = spoiled = SpoiledRows(directory, index)
@@ -169,7 +174,17 @@ class WiredCluster:
         self.pooling = None
         if isinstance(roster, DiskPool):
             self.pooling = tender = Tender(
-                shape, roster, database, levels, rows, scanner, self.pace, moving, workers
+                shape,
+                roster,
+                database,
+                index,
+                knowledge,
+                levels,
+                rows,
+                scanner,
+                self.pace,
+                moving,
+                workers,
             )
             roster.troubled.connect(tender.wake)
             scanner.scanned.connect(tender.wake)
@@ -215,6 +230,10 @@ class WiredCluster:
 
     def splitter(self, division: Division) -> Splitter:
         return Splitter(self._runtime, self.roster, self._rows, self.index, division)
+
+    def recoder(self, code: Parameters) -> Recoder:
+        assert isinstance(self.roster, DiskPool)
+        return Recoder(self._runtime, self.roster, self._rows, self.index, code)
 
     def add_routes(self, routes: Routes) -> None:
         for service in (*self._services, self.guests, self.doctor):

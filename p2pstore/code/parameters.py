@@ -15,6 +15,7 @@ A split cuts T in two. Each half keeps the indicators of its own rows and column
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 
 from p2pstore.errors import InvalidError
 
@@ -118,6 +119,24 @@ class Parameters:
             Parameters(k, r, delta, data[:k] + folds[:delta] + parity[:r]),
             Parameters(*rest, data[k:] + folds[delta:] + parity[r:]),
         )
+
+    def grown(self, k: int, r: int, delta: int, taken: Iterable[bytes]) -> "Parameters":
+        """A code that keeps these indicators, so that what is stored and folded stays valid.
+
+        Further ones are the lowest that are neither this code's nor `taken`.
+        """
+        Parameters(k, r, delta)
+        if k < self.k or delta < self.delta:
+            raise InvalidError(f"k is {self.k} and delta is {self.delta}, and neither can fall")
+        used = {*self.used_indicators, *b"".join(taken)}
+        free = (indicator for indicator in range(FIELD_SIZE) if indicator not in used)
+        kinds = (self.data_rows, k), (self.fold_rows, delta), (self.parity_columns, r)
+        indicators = b"".join(
+            had[:n] + bytes(islice(free, max(0, n - len(had)))) for had, n in kinds
+        )
+        if len(indicators) < k + r + delta:
+            raise InvalidError("its links leave too few indicators for that code: lower k or r")
+        return Parameters(k, r, delta, indicators)
 
     def hierarchy(self, neighbor_deltas: Iterable[int]) -> tuple[int, int]:
         """The paper's (d0, d1): erasures mended alone, and with every neighbor's help."""

@@ -29,6 +29,7 @@ from p2pstore.membership.give_up import LossAdmin
 from p2pstore.membership.leave import Leaver
 from p2pstore.membership.levels import CycleChanger
 from p2pstore.membership.link import Linker
+from p2pstore.membership.recode import Recoding
 from p2pstore.membership.restore.phases import Restore
 from p2pstore.membership.split.phases import Splitting
 from p2pstore.mesh.agreements.book import Agreements, load_ledger
@@ -59,6 +60,7 @@ class Lasting:
     traffic: Traffic
     switchboard: Switchboard
     splitting: Splitting
+    recoding: Recoding
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,10 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
             )
             evictor = Evictor(mesh, election, cluster, store, dependents)
             cycles = CycleChanger(
-                mesh, reviewer, cluster, lambda: lasting.splitting.phase is not None
+                mesh,
+                reviewer,
+                cluster,
+                lambda: bool(lasting.splitting.phase or lasting.recoding.phase),
             )
             disks = DiskAdmin(
                 runtime,
@@ -175,7 +180,7 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
                 epoch.life,
                 places,
                 cluster,
-                lambda: bool(lasting.splitting.phase or leaver.phase),
+                lambda: bool(lasting.splitting.phase or lasting.recoding.phase or leaver.phase),
                 workers,
             )
             made = Assembly(
@@ -199,7 +204,9 @@ async def assemble(lasting: Lasting, home: Home, roll: Roll) -> AsyncIterator[As
             await nursery.start(copier.run)
 
             restore = Restore(directory, cluster, store, workers, first_start=roll.restored)
-            operations = Operations(directory, restore, leaver, evictor, lasting.splitting)
+            operations = Operations(
+                directory, restore, leaver, evictor, lasting.splitting, lasting.recoding
+            )
             machine = Machine(runtime, home, places.roster, indexes, copier, workers)
             reporter = Reporter(
                 mesh,

@@ -10,9 +10,10 @@ from p2pstore.cluster.api import Cluster
 from p2pstore.daemon.assembly import Assembly, Lasting, assemble
 from p2pstore.daemon.rollcall import Roll, call_roll
 from p2pstore.daemon.routing.switchboard import Switchboard
-from p2pstore.errors import FencedError, RetiredError
+from p2pstore.errors import FencedError, RefusedError, RetiredError
 from p2pstore.home.home import Home
 from p2pstore.home.listening import listen
+from p2pstore.membership.recode import Recoding
 from p2pstore.membership.split import decision
 from p2pstore.membership.split.phases import Splitting
 from p2pstore.mesh.mesh import Mesh
@@ -21,6 +22,7 @@ from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Network, Runtime
 from p2pstore.wire.identity import is_peer, split_name
 from p2pstore.wire.messages.control import Follow, Outstanding, Split
+from p2pstore.wire.messages.disks import FollowRecode, Recode
 from p2pstore.wire.messages.succession import Transfer
 from p2pstore.wire.request import Done
 from p2pstore.wire.transport import server
@@ -53,14 +55,17 @@ class Peer:
         self._home = home
         self._roll = roll
         self._splitting = Splitting(runtime, network)
+        self._recoding = Recoding(runtime)
         self._lasting = Lasting(
-            runtime, network, port, self.traffic, self.switchboard, self._splitting
+            runtime, network, port, self.traffic, self.switchboard, self._splitting, self._recoding
         )
         self._interrupted = tasks.Bell()
         self._retired = trio.Event()
         self._followed = trio.Event()
         self.switchboard.lasting_routes.add(Follow, self._follow)
         self.switchboard.lasting_routes.add(Split, self._split)
+        self.switchboard.lasting_routes.add(Recode, self._recode)
+        self.switchboard.lasting_routes.add(FollowRecode, self._follow_recode)
 
     @property
     def mesh(self) -> Mesh:
@@ -106,7 +111,7 @@ class Peer:
         | The parts stop because | Then |
         |---|---|
         | A split was committed, or failed to be | They are built anew, and transfers go on |
-        | Its members have become a pool | Likewise |
+        | So was a change of code, or its members became a pool | Likewise |
         | A later start of this incarnation is known | It stops, and the home can be served again |
         | It left, was evicted or was restored elsewhere | It stops, and retires the home |
         | Its home is from before a split | It stops, and retires the home |
@@ -121,6 +126,7 @@ class Peer:
                 async with assemble(self._lasting, home, self._roll) as self.parts:
                     self.store.take_back(transfers)
                     await self._splitting.tidy(self.parts)
+                    await self._recoding.tidy(self.parts)
                     await hold.aclose()
                     self.mesh.directory.must_stop.connect(self._interrupted.ring)
                     self.parts.disks.pooled.connect(self._interrupted.ring)
@@ -152,7 +158,7 @@ class Peer:
             )
 
     async def _work(self, joining: bool, hold: AsyncExitStack) -> None:
-        """Run the workers until the peer is ousted or pooled, or a split is prepared and committed.
+        """Run the workers until the peer is ousted or pooled, or has prepared a change.
 
         It returns with all calls held back in `hold`, which the caller releases when it has parts.
         """
@@ -161,17 +167,33 @@ class Peer:
             if not (joining or directory.ousted):
                 nursery.start_soon(self.parts.workers.run)
             while not (directory.ousted or self.parts.disks.is_outdated):
-                if self._splitting.is_due and await self._splitting.prepare(self.parts):
+                if (change := self._due) and await change.prepare(self.parts):
                     break
                 await self._interrupted.wait(float("inf"))
             await hold.enter_async_context(self.switchboard.holding_all())
-        if self._splitting.is_due and not (directory.ousted or self.parts.disks.is_outdated):
-            await self._splitting.commit(self.parts)
+        if (change := self._due) and not (directory.ousted or self.parts.disks.is_outdated):
+            await change.commit(self.parts)
+
+    @property
+    def _due(self) -> Splitting | Recoding | None:
+        return next((change for change in (self._splitting, self._recoding) if change.is_due), None)
 
     async def _split(self, request: Split, _: Incoming) -> Done:
+        if self._recoding.phase:
+            raise RefusedError("a change of code is under way")
         await self._splitting.begin(self.parts, request)
         self._interrupted.ring()
         return Done()
+
+    async def _recode(self, request: Recode, _: Incoming) -> Done:
+        if self._splitting.phase:
+            raise RefusedError("a split is under way")
+        await self._recoding.begin(self.parts, request)
+        self._interrupted.ring()
+        return Done()
+
+    async def _follow_recode(self, _request: FollowRecode, _: Incoming) -> Outstanding:
+        return self._recoding.outstanding()
 
     async def _follow(self, request: Follow, _: Incoming) -> Outstanding:
         """Return what is left of a split, an eviction or a leave, for the command that polls it."""

@@ -40,9 +40,10 @@ def divide(disk: Disk, root: Path, identity: Marker, division: Division, side: s
         return
     if not (isinstance(found, Marker) and found.is_same(identity)):
         raise RefusedError(f"{root} is not member {identity.member} of the cluster that split")
+    codes = sorted({marker.recodes_of(root, tree) for tree in marker.trees(disk, root)})
     for slot in range(division.before.k, division.before.n):
-        if identity.pooled or slot == identity.member:
-            tree = identity.tree(root, slot) if identity.pooled else root
+        trees = [identity.tree(root, marker.tree_of(slot, code)) for code in codes]
+        for tree in trees if identity.pooled else [root] * (slot == identity.member):
             _put_in_place(disk, tree, identity.slot(slot).divided(division))
     marker.adopt(disk, root, found.divided(division, side))
 

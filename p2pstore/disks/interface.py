@@ -5,7 +5,7 @@ it. Every operation may raise MemberError, which the cluster treats as an erasur
 lacks the files, memory or threads to ask, it raises ExhaustedError, which is not an erasure.
 """
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Collection
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -124,6 +124,12 @@ class Member(Protocol):
     def keep_copy(self, content: bytes) -> Awaitable[None]:
         """Durably replace its copy of the peer's home."""
 
+    def prune(self, codes: Collection[int]) -> Awaitable[bool]:
+        """Remove some of its pooled disk's files of other codes, and return whether all are gone.
+
+        A code is known by how many changes of code came before it.
+        """
+
     def erase(self) -> Awaitable[None]:
         """Remove all that it holds, and last its marker."""
 
@@ -150,7 +156,7 @@ class Place(Protocol):
     def member(self, identity: Marker, slot: int | None = None) -> Member:
         """Return the member that `identify` found. Its operations fail once another is there.
 
-        A pooled disk has one for each `slot`. Any of them will do for the disk as a whole.
+        A pooled disk has one for each `marker.tree_of` a slot. Any will do for the whole disk.
         """
 
     async def check_unused(self, identity: Marker) -> None:

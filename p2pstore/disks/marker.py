@@ -26,9 +26,20 @@ LAYOUT_FILE = "p2pstore-layout"
 SLOTS_FOLDER = "slots"
 OWN_NAMES = (FILE_NAME, ROWS_FOLDER, COPY_FILE, LAYOUT_FILE, SLOTS_FOLDER)
 POOL_FORMAT = 2
+_TREES = 256
 
 MISSING = "missing"
 """What `read` returns for a folder that has no marker."""
+
+
+def tree_of(slot: int, recodes: int) -> int:
+    """Return the number that stands for a slot on a pooled disk, after so many changes of code."""
+    return recodes * _TREES + slot
+
+
+def recodes_of(root: Path, tree: Path) -> int:
+    """Return after how many changes of code one of a disk's `trees` was made."""
+    return 0 if tree == root else int(tree.name) // _TREES
 
 
 class Marker(Value):
@@ -54,8 +65,8 @@ class Marker(Value):
         return codec.replace(self, filling=other.filling) == other
 
     def slot(self, slot: int) -> "Marker":
-        """Return the identity that the shards of a slot of this cluster have, on any disk."""
-        return Marker(self.cluster, slot, divisions=self.divisions)
+        """Return the identity that the shards of a slot, or a `tree_of` one, have on any disk."""
+        return Marker(self.cluster, slot % _TREES, divisions=self.divisions)
 
     def in_pool(self) -> "Marker":
         """Return the marker that this disk has once its cluster has become a pool."""
@@ -67,8 +78,8 @@ class Marker(Value):
         It is named by the slot's number before any split, so that a split renames nothing. A disk
         that was a member has that number for its own, and keeps the slot's files where they were.
         """
-        first = self.slot(slot).history[-1].member
-        return root if first == self.member else root / SLOTS_FOLDER / str(first)
+        first = tree_of(self.slot(slot).history[-1].member, slot // _TREES)
+        return root if first == self.member < _TREES else root / SLOTS_FOLDER / str(first)
 
     @property
     def history(self) -> list["Marker"]:

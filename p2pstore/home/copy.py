@@ -4,7 +4,7 @@ It is encrypted because it includes that secret, which neither a member process 
 disk may learn.
 """
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -50,9 +50,10 @@ class HomeCopy(Value):
 
     @property
     def recency(self) -> tuple[int, int, int, int]:
-        """A key by which later copies sort higher: splits, incarnation, epoch, and then serial."""
+        """A key by which later copies sort higher: shape, incarnation, epoch, and then serial."""
         charter = self.charter
-        return len(charter.terms.divisions), charter.incarnation, self.boot.epoch, self.serial
+        changes = len(charter.terms.divisions) + charter.terms.recodes
+        return changes, charter.incarnation, self.boot.epoch, self.serial
 
     @property
     def agreed(self) -> Ledger:
@@ -94,11 +95,12 @@ def unseal(secret: bytes, content: bytes) -> HomeCopy | None:
         raise OtherNetworkError("it is of another network") from None
 
 
-def store_stopped(runtime: Runtime, home: Home) -> None:
+def store_stopped(runtime: Runtime, home: Home, *, locked: bool = False) -> None:
     """Copy a home to its members' folders without a daemon, so that a kit works at once.
 
     A folder is passed over if it is in use, cannot be written, is not this peer's member, or has a
     copy that is as recent or is of another network. Member processes get theirs from the daemon.
+    With `locked`, this process holds the folders' locks already.
     """
     disk, secret, boot = runtime.disk, home.charter.secret, home.load_boot(runtime)
     agreed, known = read_file(disk, home.agreements_file), tuple[Signed, ...]()
@@ -117,7 +119,7 @@ def store_stopped(runtime: Runtime, home: Home) -> None:
             if isinstance(found, Marker) and home.owns(found):
                 old = unseal(secret, marker.read_copy(disk, root))
                 if not old or old.recency < copy.recency:
-                    with sole_writer(runtime, root):
+                    with nullcontext() if locked else sole_writer(runtime, root):
                         replace_file(disk, root / marker.COPY_FILE, sealed)
 
 

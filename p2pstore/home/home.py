@@ -55,7 +55,8 @@ _MINUTES_TO_2020 = 26_297_280
 class Charter(Value):
     """Who a peer is: the `identity` file. It holds the network secret and the peer's own key.
 
-    Only a split rewrites it. A restore makes a new one, with a new key and a higher `incarnation`.
+    A split or a change of code rewrites it. A restore makes a new one, with a new key and a higher
+    `incarnation`.
     """
 
     secret: Bytes32
@@ -156,7 +157,10 @@ class Home:
         if directory:
             replace_file(disk, self.directory_file, directory)
         self.store_boot(disk, boot)
-        replace_file(disk, self.path / "identity", envelope.wrap(CHARTER_MAGIC, self.charter))
+        replace_file(disk, self.identity_file, self.pack_identity())
+
+    def pack_identity(self) -> bytes:
+        return envelope.wrap(CHARTER_MAGIC, self.charter)
 
     def marker(self, index: int, *, filling: bool = False) -> Marker:
         """Return the marker that member `index` of this peer should have."""
@@ -213,6 +217,10 @@ class Home:
         return {i: self.path / member for i, member in members if not member.startswith(SCHEME)}
 
     @property
+    def identity_file(self) -> Path:
+        return self.path / "identity"
+
+    @property
     def config_file(self) -> Path:
         return self.path / "config.toml"
 
@@ -234,8 +242,9 @@ class Home:
 
     @property
     def row_index(self) -> str:
-        """The name of the row index. A split changes every row, so each half begins a new one."""
-        return f"rows-{self.charter.id}-{len(self.charter.terms.divisions)}"
+        """The name of the row index. A split or a new code begins another."""
+        terms = self.charter.terms
+        return f"rows-{self.charter.id}-{len(terms.divisions) + terms.recodes}"
 
     def check_in_service(self, disk: Disk) -> None:
         """Raise a RetiredError if the peer has stopped for good."""

@@ -52,7 +52,12 @@ class Places:
         self.roster: Roster = PinnedRoster(home.charter.id, code.k, places, terms.divisions)
         if home.settings.disks:
             pooled = PoolTerms(
-                home.disk_marker(0), code, terms.block_bytes, home.settings.bands, life
+                home.disk_marker(0),
+                code,
+                terms.block_bytes,
+                home.settings.bands,
+                life,
+                terms.recodes,
             )
             self.roster = DiskPool(pooled, places, Cell(runtime, home.layout_file))
 

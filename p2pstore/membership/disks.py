@@ -37,7 +37,7 @@ _RELEASE_SECONDS = 10.0
 
 
 class DiskAdmin:
-    """Answers the `disk` commands. `is_changing` says whether a split or a leave is under way."""
+    """Answers the `disk` commands. `is_changing` says whether a larger change is under way."""
 
     def __init__(
         self,
@@ -166,7 +166,9 @@ class DiskAdmin:
 
     def _check_steady(self) -> None:
         if self._is_changing():
-            raise RefusedError("the peer is splitting or leaving: try again when that is over")
+            raise RefusedError(
+                "the peer is splitting, leaving or changing its code: try again when that is over"
+            )
 
     async def _on_add(self, request: messages.AddDisk, _: Incoming) -> Done:
         await self._add(self._location(request.place))

@@ -5,6 +5,7 @@ from p2pstore.mesh.agreements import ledger
 from p2pstore.mesh.agreements.book import Agreements
 from p2pstore.mesh.agreements.negotiator import Negotiator
 from p2pstore.mesh.agreements.seeker import Seeker
+from p2pstore.mesh.agreements.widener import Widener
 from p2pstore.mesh.gossip.directory import Directory
 from p2pstore.mesh.gossip.protocol import Gossip
 from p2pstore.runtime.signals import Signal
@@ -33,6 +34,7 @@ class Mesh:
         self.disputed: Signal[[str]] = Signal()
         """Emitted with a peer whose view of its agreement with this one seems to differ."""
         workers.spawn(self.gossip.run)
+        directory.links_changed.connect(Widener(directory, agreements, workers).reconsider)
         agreements.changed.connect(self.seeker.reconsider, self._announce)
         directory.departed.connect(self.seeker.worker.wake)
         directory.moved.connect(links.forgive)

@@ -21,7 +21,7 @@ def test_the_blocking_client_has_every_method_of_the_async_one():
         return {name: inspect.signature(getattr(kind, name)).parameters for name in public}
 
     assert methods(Client) == methods(AsyncClient)
-    assert len(methods(Client)) == 32
+    assert len(methods(Client)) == 33
     assert all(hasattr(p2pstore, name) for name in p2pstore.__all__)
 
 

@@ -418,14 +418,16 @@ class Directory:
     """Merges statements about other peers, and gives their marks and digests."""
 
     def __init__(self):
-        self.records, self.departures = {}, {}
+        self.records, self.ranks, self.departures = {}, {}, {}
 
     def merge(self, said):
         peer = said.get("id") or said["peer"]
         held = self.records.get(peer)
         if said["kind"] == "peer":
             news = [said.get("incarnation", 0), said["version"], 0]
-            self.records[peer] = max(news, held or news)
+            rank = news[0], said["terms"].get("recodes", 0), news[1]
+            if not held or rank > self.ranks[peer]:
+                self.records[peer], self.ranks[peer] = news, rank
         elif said["kind"] == "departure":
             news = {"vacated": 0, "emptied": False, "final": False, **said}
             both = news, self.departures.get(peer, news)

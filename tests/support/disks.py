@@ -12,6 +12,7 @@ class FaultyDisk(SystemDisk):
 
     def __init__(self):
         self.fault = lambda operation, path: None
+        self.stopped = lambda: False
         self.opened = 0
         self.capacity = None
         """If set, each member is on a disk of this size."""
@@ -35,9 +36,11 @@ class FaultyDisk(SystemDisk):
                 return left[0] < 0
 
         self.fail(errno.EIO, stopped)
-        return lambda: left[0] < 0
+        self.stopped = lambda: left[0] < 0
+        return self.stopped
 
     def heal(self):
+        self.stopped = lambda: False
         self.fault = lambda operation, path: None
 
     def open(self, path):

@@ -8,7 +8,7 @@ import numpy as np
 import trio
 from blake3 import blake3
 
-from p2pstore import UnreachableError, connect
+from p2pstore import P2PStoreError, UnreachableError, connect
 from p2pstore.code import field
 from p2pstore.daemon import enrol
 from p2pstore.daemon.process import open_daemon
@@ -47,7 +47,7 @@ def member_of(path):
     found = marker.read(SystemDisk(), root)
     if not found.pooled:
         return found
-    return next(found.slot(slot) for slot in range(256) if found.tree(root, slot) == tree)
+    return next(found.slot(slot) for slot in range(1024) if found.tree(root, slot) == tree)
 
 
 class Grid:
@@ -116,6 +116,9 @@ class Grid:
                         self.clients[name] = client
                         task_status.started()
                         await trio.sleep_forever()
+            except (OSError, P2PStoreError):
+                if not self.disks[name].stopped():  # Otherwise the test meant it to die.
+                    raise
             finally:
                 stopped.set()
 
@@ -213,6 +216,11 @@ class Grid:
 
     def shard_files(self, name="*", member="*"):
         return sorted(self.folder.glob(f"{name}/disks/{member}/**/rows/*/*"))
+
+    def manifests(self, name):
+        for path in self.shard_files(name):
+            with closing(SystemDisk().open(path)) as file:
+                yield Shard.parse(file).header.manifest
 
     def disk_use(self):
         return sum(path.stat().st_size for path in self.shard_files())

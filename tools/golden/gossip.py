@@ -2,6 +2,7 @@
 
 from golden.forms import vector
 from golden.sites import ALPHA, BETA, GAMMA, LEAVING, RESTORED
+from p2pstore.mesh.agreements import terms
 from p2pstore.mesh.gossip import directory
 from p2pstore.model import codec
 from p2pstore.wire.messages import mesh
@@ -14,6 +15,7 @@ def gossip_vectors():
     upgraded = codec.replace(
         restored, version=life, life=life, capabilities=("example",), spoiled=((3, 5),)
     )
+    recoded = terms.recoded(RESTORED.terms, RESTORED.parameters.grown(5, 3, 2, [bytes([8, 9])]))
     unknown = "4b00000000000001"  # It shares beta's bucket.
     said = [
         (ALPHA, own),
@@ -30,6 +32,7 @@ def gossip_vectors():
         (RESTORED, mesh.Departure(BETA.id, GAMMA.id, 3073)),
         (ALPHA, codec.replace(LEAVING, final=True)),
         (RESTORED, upgraded),
+        (RESTORED, codec.replace(restored, terms=recoded)),  # It wins with a lower version.
     ]
     known, statements = directory.Directory(ALPHA.identity, NoFile(), own), []
     for site, statement in said:

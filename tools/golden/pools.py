@@ -7,7 +7,7 @@ from p2pstore.disks.pool import layout
 from p2pstore.disks.remote import messages as remote
 from p2pstore.home import invitation
 from p2pstore.model import codec
-from p2pstore.wire.messages import control, disks
+from p2pstore.wire.messages import cluster, control, disks
 
 LAYOUT = layout.PoolLayout(
     ALPHA.id,
@@ -18,6 +18,8 @@ LAYOUT = layout.PoolLayout(
     leaving=(0,),
     places=((0, "/mnt/a"), (256, "/mnt/b"), (257, "tcp://192.0.2.9:7500")),
     received=((0, 4),),
+    recodes=1,
+    next=layout.PoolLayout(ALPHA.id, 1, 0, ((256,) * 7,) * 2, recodes=2).pack(),
 )
 
 FILES = [
@@ -30,7 +32,7 @@ FILES = [
 
 
 def pool_messages(status):
-    session = arbitrary("session", 8) + bytes([3])
+    session = arbitrary("session", 8) + (3).to_bytes(4)
     disk = control.DiskStatus("/mnt/a", "unwritable", 3 << 30, 5 << 30, 8 << 30, "read-only")
     return [
         codec.replace(status, pool=True, disks=(disk,), tolerance=(0, 3), warnings=("90% full",)),
@@ -41,6 +43,12 @@ def pool_messages(status):
         disks.AddDisk("/mnt/b"),
         disks.RemoveDisk("/mnt/a", force=True),
         disks.FollowDisks("/mnt/a"),
+        disks.Recode(3, 4, 2),
+        disks.FollowRecode(),
+        cluster.ListFolds(0, 4096, columns=bytes([128, 129])),
+        cluster.Held(cluster.Ticket(arbitrary("token", 8), 1), (), narrow=(7,)),
+        remote.Prune(session, (0, 2)),
+        remote.Pruned(done=True),
         remote.ListUsedRows(session, 0),
         remote.UsedRows((7, 263)),
         remote.ReadLayout(session),

@@ -1,4 +1,4 @@
-"""`disk`."""
+"""`disk` and `recode`."""
 
 from collections.abc import Sequence
 from typing import Annotated, TypeAlias
@@ -31,7 +31,7 @@ def note_shared(places: Sequence[str], advice: str) -> None:
 
 
 def _survives(status: Status) -> str:
-    alone, disks = status.tolerance[0], sum(disk.state != "missing" for disk in status.disks)
+    alone, disks = status.tolerance[0], sum(disk.state != "missing" for disk in status.members)
     return f"Of its {counted(disks, 'disk')}, the site now survives the loss of {alone} alone."
 
 
@@ -115,3 +115,27 @@ def invite(context: typer.Context, as_json: Json = False) -> None:
 
     token = enrol.invite_disk(home(context)).token()
     output.report(as_json, {"token": token}, token)
+
+
+def recode(
+    context: typer.Context,
+    k: Annotated[int | None, typer.Option("--k", help="It cannot fall.")] = None,
+    r: Annotated[int | None, typer.Option("--r")] = None,
+    delta: Annotated[int | None, typer.Option("--delta", help="It cannot fall.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Change this site's code while it serves. What is not named stays as it is."""
+    if (k, r, delta) == (None, None, None):
+        raise typer.BadParameter("give --k, --r or --delta")
+
+    async def work(client: AsyncClient) -> Status:
+        with output.progress_bar("encoding", in_bytes=False) as progress:
+            await client.recode(k=k, r=r, delta=delta, progress=progress)
+        return await client.status()
+
+    now = with_client(context, work)
+    output.report(
+        as_json,
+        {"k": now.k, "r": now.r, "delta": now.delta, "tolerance": now.tolerance},
+        f"Its code is k={now.k} r={now.r} delta={now.delta}. {_survives(now)}",
+    )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from p2pstore.cluster.rows import coding
+from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.shape import Shape
 from p2pstore.cluster.rows.store import Rows
 from p2pstore.code.decoding.steps import MAX_DEPTH, MAX_STEPS, Step
@@ -25,7 +26,10 @@ _READING_BYTES = 32 * 1024 * 1024
 class Combiner:
     """Runs the steps of this peer's plans, and answers the `Combine` requests of other peers."""
 
-    def __init__(self, runtime: Runtime, shape: Shape, rows: Rows, links: Links) -> None:
+    def __init__(
+        self, runtime: Runtime, shape: Shape, rows: Rows, index: RowIndex, links: Links
+    ) -> None:
+        self._index = index
         self._runtime = runtime
         self._shape = shape
         self._rows = rows
@@ -79,10 +83,20 @@ class Combiner:
         if not shards:
             return []
         version = request.versions[self._shape.id]
+        if version.piece and self._shape.is_recoded:
+            shards = self._with_padding(request.row, version.piece, shards)
         found = await self._rows.read(request.row, shards, version, request.offset, request.length)
         if any(member not in found for member in shards):
             raise ChangedError(f"row {request.row} of {self._shape.name} is not as it was surveyed")
         return [found[member] for member in shards]
+
+    def _with_padding(self, row: int, piece: bytes, shards: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the members that a plan means, which knows the row only as `coding.unpadded`."""
+        own = next(iter(self._index.own_pieces(row, 1)), None)
+        if not own or own.id != piece:
+            raise ChangedError(f"row {row} of {self._shape.name} is not as it was surveyed")
+        blocks = len(own.rows)
+        return tuple(shard + (self._shape.k - blocks) * (shard >= blocks) for shard in shards)
 
     async def _on_combine(self, request: Combine, _: Incoming) -> Loaded:
         _check(request, self._shape.id)

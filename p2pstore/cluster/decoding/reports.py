@@ -1,5 +1,6 @@
 """Says what a cluster holds, and whether enough of it is in sight for that to be all."""
 
+from p2pstore.cluster.rows import coding
 from p2pstore.cluster.rows.fence import Fence
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.knowledge import Knowledge
@@ -53,10 +54,11 @@ class Reports:
             clusters = (self._shape.id, *(piece.cluster for piece in state.manifest.pieces))
             divisions = tuple({d: None for c in clusters for d in lineage.ancestry(c)})
             retiring = tuple(self._index.retiring_in(request.row))
+            manifest, numbers = coding.unpadded(state.manifest, state.shards)
             return RowReport(
                 state.generation,
-                state.manifest,
-                state.shards,
+                manifest,
+                tuple(numbers.values()),
                 sound,
                 divisions,
                 retiring,

@@ -73,6 +73,9 @@ class FoldReceiver:
         sender, knowledge = incoming.sender, self._knowledge
         await self._learn(request.divisions, sender)
         self._check_life(sender, request.life)
+        if (old := self._agreements.get(sender)) and len(request.columns) > len(old.takes or b""):
+            async with self._agreements.deciding():
+                await self._agreements.widen(sender, takes=request.columns)
         if request.complete:
             await knowledge.confirm(sender, request.token)
             self._lender.note_complete(sender)
@@ -85,6 +88,7 @@ class FoldReceiver:
             self._index.row_limit(sender),
             awaiting=not knowledge.vouches_for(sender),
             sound=knowledge.sees_every_fold,
+            narrow=tuple(self._index.narrow.rows(sender, rows, len(request.columns))),
         )
 
     def _check_life(self, sender: str, life: int) -> None:
@@ -154,6 +158,7 @@ class FoldReceiver:
             raise InvalidError(f"blocks of {piece.width} bytes are too wide for {self._shape.name}")
         cycle = (agreement := self._agreements.get(incoming.sender)) and agreement.cycle
         slots = cycle.slots(self._shape.id) if cycle else parameters.fold_rows
+        slots = slots[: len(request.columns)]  # A neighbor may have yet to follow a higher δ.
         try:
             fold = Fold(piece, request.columns, slots)
         except ValueError as error:

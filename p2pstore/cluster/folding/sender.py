@@ -237,7 +237,9 @@ class FoldSender:
 
         `complete` tells it that all has been sent which the audit under that token found missing.
         """
-        request = ListFolds(first_row, rows, self._divisions, bool(complete), complete, self._life)
+        request = ListFolds(
+            first_row, rows, self._divisions, bool(complete), complete, self._life, self._columns
+        )
         held = await self._mesh.links.call(self.peer, request)
         self._keep(held.ticket)
         self.awaited = held.awaiting
@@ -252,7 +254,7 @@ class FoldSender:
         | The neighbor holds it | The index has it | The piece is |
         |---|---|---|
         | Yes | Yes | Not owed |
-        | No | Yes | Owed, unless it is retiring or the agreement is closing |
+        | No, or narrow | Yes | Owed, unless it is retiring or the agreement is closing |
         | Yes | No | Adopted if `StrayPolicy` allows, and otherwise a stray |
 
         An unknown piece that the survey no longer shows is ignored. If that survey is not sound,
@@ -268,8 +270,10 @@ class FoldSender:
             sound = (await self._mesh.links.call(self.peer, nothing)).all_folded
         limit = max(opening.row_limit, self._index.row_limit(self._mesh.directory.me))
         for first in range(0, limit, _AUDIT_ROWS):
-            held = (await self._list(first, _AUDIT_ROWS)).pieces
-            for row, piece_id in held:
+            page = await self._list(first, _AUDIT_ROWS)
+            narrow = {*page.narrow}
+            held = [(row, piece_id) for row, piece_id in page.pieces if row not in narrow]
+            for row, piece_id in page.pieces:
                 if not self._index.knows(piece_id):
                     # Asked again, because it may have been unfolded and dropped since the list.
                     report = await self._mesh.links.call(self.peer, Survey(row))

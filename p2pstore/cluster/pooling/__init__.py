@@ -15,5 +15,6 @@ Rules:
 | `balancer` | Moves bands by free space, and off disks that are leaving or failing |
 | `reseater` | Has the bands of a dead disk rebuilt on the others |
 | `unseated` | Takes what is of use from files outside their seats, and deletes them |
+| `pruner` | Deletes the shards of the code that a change has left unused |
 | `scales` | Weighs the disks, and says what fits |
 """

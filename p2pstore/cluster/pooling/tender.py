@@ -5,9 +5,12 @@ from collections.abc import Collection, Mapping
 
 from p2pstore.cluster.api import Moving
 from p2pstore.cluster.pooling.balancer import Balancer
+from p2pstore.cluster.pooling.pruner import Pruner
 from p2pstore.cluster.pooling.reseater import Reseater
 from p2pstore.cluster.pooling.scales import Scales
 from p2pstore.cluster.pooling.unseated import UnseatedShards
+from p2pstore.cluster.rows.index import RowIndex
+from p2pstore.cluster.rows.knowledge import Knowledge
 from p2pstore.cluster.rows.levels import Levels
 from p2pstore.cluster.rows.scanner import Scan, Scanner
 from p2pstore.cluster.rows.shape import Shape
@@ -30,6 +33,8 @@ class Tender:
         shape: Shape,
         pool: DiskPool,
         database: sqlite3.Connection,
+        index: RowIndex,
+        knowledge: Knowledge,
         levels: Levels,
         rows: Rows,
         scanner: Scanner,
@@ -39,6 +44,7 @@ class Tender:
     ) -> None:
         self._pool = pool
         self._scanner = scanner
+        self._pruner = Pruner(pool, index, knowledge, workers)
         self._scales = scales = Scales(database, pool)
         self.unseated = unseated = UnseatedShards(shape, pool, rows, pace, workers)
         self.reseater = reseater = Reseater(
@@ -49,7 +55,7 @@ class Tender:
         )
 
     def wake(self) -> None:
-        for part in (self.unseated, self.reseater, self.balancer):
+        for part in (self.unseated, self.reseater, self.balancer, self._pruner):
             part.worker.wake()
 
     def hurry(self) -> None:
@@ -58,6 +64,9 @@ class Tender:
 
     async def reseat(self) -> None:
         await self.reseater.worker.complete_pass()
+
+    async def expect_draft(self, drafting: bool) -> None:
+        await self._pruner.expect_draft(drafting)
 
     def can_spare(self, disk: int) -> bool:
         pool = self._pool

@@ -4,7 +4,7 @@ Nothing here does I/O, so callers may run it in a thread. Y(rows; columns) is th
 those indicators. A block that is short counts as padded with zeros.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +12,7 @@ import xxhash
 
 from p2pstore.code import field, kernel
 from p2pstore.code.decoding.views import ClusterView, Contribution, Unknown
+from p2pstore.model import codec
 from p2pstore.model.manifest import Fold, Manifest, Piece
 from p2pstore.runtime.seam import Buffer
 
@@ -32,6 +33,27 @@ def cut(data: Buffer, count: int, width: int) -> list[memoryview]:
 
 def blocks_of(piece: Piece, content: Buffer) -> list[memoryview]:
     return cut(content, len(piece.rows), piece.width)
+
+
+def data_shards(piece: Piece, content: Buffer, k: int) -> dict[int, Buffer]:
+    """Return the shard of each of `k` data members, of which the `padding` have empty ones."""
+    assert len(piece.rows) <= k
+    return dict(enumerate(cut(content, k, piece.width)))
+
+
+def padding(manifest: Manifest) -> range:
+    """Return the data members beyond the blocks of a piece that is from before k was raised."""
+    return range(len(manifest.piece.rows), manifest.k) if manifest.piece else range(0)
+
+
+def unpadded(manifest: Manifest, members: Iterable[int]) -> tuple[Manifest, dict[int, int]]:
+    """Return a row as if it had no `padding`, and the number that each other member then has.
+
+    That is how a row is shown to the decoder and to other peers, so they need not know of padding.
+    """
+    pad = padding(manifest)
+    numbers = {m: m - len(pad) * (m >= manifest.k) for m in members if m not in pad}
+    return codec.replace(manifest, k=pad.start) if pad else manifest, numbers
 
 
 def multiply(matrix: bytes, count: int, inputs: Sequence[Buffer], width: int = 0) -> bytearray:
@@ -123,6 +145,12 @@ def rebuild(
 
     Data shards come back without their padding, as they are stored.
     """
+    if pad := padding(manifest):
+        plain, numbers = unpadded(manifest, [*shards, *wanted])
+        real = [member for member in wanted if member not in pad]
+        given = {numbers[member]: shard for member, shard in shards.items() if member not in pad}
+        found = rebuild(plain, given, [numbers[member] for member in real]) if real else {}
+        return {m: b"" if m in pad else found[numbers[m]] for m in wanted if found or not real}
     view = Unknowns().view("", manifest, tuple(shards))
     weights = field.express(view.equations(tuple(wanted)), view.equations(view.shards))
     if weights is None:

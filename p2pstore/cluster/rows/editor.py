@@ -32,6 +32,10 @@ def version_of(generation: int, manifest: Manifest) -> Version:
     return Version(generation, manifest.piece.id if manifest.piece else b"")
 
 
+def _narrowed(fold: Fold, width: int) -> Fold:
+    return Fold(fold.piece, fold.columns[:width], fold.slots[:width])
+
+
 class Editor:
     """Works out the manifest and shards of each change, and has `Rows` commit them.
 
@@ -69,7 +73,7 @@ class Editor:
         manifest, parity = await self._updated(
             state, lambda old: codec.replace(old, piece=piece, dropped=b""), piece.rows, blocks
         )
-        data = {index: block for index, block in enumerate(blocks) if index in state.holdings}
+        data = self._data(state, piece, content)
         if len(data) + len(parity) < self._shape.quorum:
             raise self._damaged(state)
         return await self._rows.commit(
@@ -112,11 +116,17 @@ class Editor:
 
         If the row is already as `folded` asks, `cross` is not used. Otherwise one of the wrong
         length raises an UnrecoverableError. Raises a CorruptError if the row holds the piece under
-        other indicators, or is found not to contain what is to be unfolded.
+        other indicators, or is found not to contain what is to be unfolded. A fold from before δ
+        was raised has only the first of the columns, and is widened or unfolded as it is.
         """
         assert fold.piece.row == state.row
         self.check(state)
         held = next((f for f in state.manifest.folds if f.piece.id == fold.piece.id), None)
+        if held and _narrowed(fold, len(held.slots)) == held != fold:
+            if folded:
+                await self._widen(state, held, fold, cross)
+                return
+            fold, cross = held, memoryview(cross)[: len(held.slots) * fold.piece.width]
         if held and held != fold:
             raise CorruptError(f"row {state.row} holds that piece under other indicators")
         if bool(held) == folded:
@@ -142,6 +152,21 @@ class Editor:
         )
         await self._rows.tidy(state)
 
+    async def _widen(self, state: RowState, held: Fold, fold: Fold, cross: Buffer) -> None:
+        """Add to the row those blocks of a cross parity that the narrower fold `held` lacks."""
+        had, width = len(held.slots), fold.piece.width
+        if len(cross) != len(fold.slots) * width:
+            raise UnrecoverableError(f"row {state.row} needs the whole cross parity to change")
+
+        def change(old: Manifest) -> Manifest:
+            if held not in old.folds:
+                raise self._damaged(state)  # It was lost with the parity, which repair will show.
+            return codec.replace(old, folds=tuple(fold if f == held else f for f in old.folds))
+
+        blocks = coding.cut(cross, len(fold.slots), width)[had:]
+        updated = await self._updated(state, change, fold.slots[had:], blocks)
+        await self._rows.tidy(await self._rows.commit(state, *updated))
+
     async def rewrite(
         self,
         state: RowState,
@@ -161,8 +186,7 @@ class Editor:
         encode = partial(coding.encode, manifest, members, content, crosses)
         shards = await self._runtime.compute(manifest.width * manifest.k, encode)
         if manifest.piece and not state.manifest.piece:
-            blocks = enumerate(coding.blocks_of(manifest.piece, content))
-            shards |= {index: block for index, block in blocks if index in state.holdings}
+            shards |= self._data(state, manifest.piece, content)
         urgency = URGENT if unfolded else 1
         state = await self._rows.commit(state, manifest, shards, unfolded=unfolded, urgency=urgency)
         await self._rows.tidy(state)
@@ -180,6 +204,13 @@ class Editor:
 
     def _damaged(self, state: RowState) -> DamagedRowError:
         return DamagedRowError(f"row {state.row} of {self._shape.name} has too few sound shards")
+
+    def _data(self, state: RowState, piece: Piece, content: Buffer) -> dict[int, Buffer]:
+        """Return a piece's shards for the data members that are in sight."""
+        if len(piece.rows) > self._shape.k:
+            raise DamagedRowError(f"row {piece.row} is from after a change of code: `restore`")
+        shards = coding.data_shards(piece, content, self._shape.k)
+        return {index: shard for index, shard in shards.items() if index in state.holdings}
 
     def _parity_members(self, state: RowState) -> list[int]:
         return [index for index in state.holdings if index >= self._shape.k]

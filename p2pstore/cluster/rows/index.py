@@ -23,6 +23,7 @@ from typing import NamedTuple
 from p2pstore.cluster.rows.tables import owed
 from p2pstore.cluster.rows.tables.damage import DamagedRows
 from p2pstore.cluster.rows.tables.lost import LostRows
+from p2pstore.cluster.rows.tables.narrow import NarrowFolds
 from p2pstore.cluster.rows.tables.untidy import UntidyRows
 from p2pstore.cluster.rows.tables.widths import RowWidths
 from p2pstore.disks.row_state import RowState
@@ -71,8 +72,14 @@ class RowIndex:
     """Answers which pieces the cluster holds, which rows are free, and which need repair."""
 
     def __init__(
-        self, database: sqlite3.Connection, cluster: str, lineage: Lineage, bands: int
+        self,
+        database: sqlite3.Connection,
+        cluster: str,
+        lineage: Lineage,
+        bands: int,
+        grown_delta: int,
     ) -> None:
+        self.narrow = NarrowFolds(database, grown_delta)
         self.damage = DamagedRows(database, bands)
         self.owed = owed.OwedFolds(database, cluster)
         self.lost = LostRows(database, cluster)
@@ -147,6 +154,8 @@ class RowIndex:
                 query = "INSERT OR REPLACE INTO settings VALUES (?, 1)"
                 self._db.execute(query, (_DOUBTED + cluster,))
             missing = self.missing(state)
+            if not behind:
+                self.narrow.record(state.row, state.manifest)
             self._db.execute("DELETE FROM rows WHERE row = ?", (state.row,))
             if fingerprint or missing or behind:
                 generation = max(known[0], state.generation) if behind else state.generation

@@ -16,6 +16,8 @@ class Shape:
     parameters: Parameters
     reserved: Callable[[], int]
     """Returns how many parities the higher levels take up now."""
+    is_recoded: bool
+    """Whether the code has ever changed, so that pieces and folds may be narrower than it."""
 
     @property
     def k(self) -> int:

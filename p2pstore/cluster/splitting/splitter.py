@@ -5,12 +5,12 @@ A row that changes is done again, so only the last few have to be done with the 
 
 from functools import partial
 
-import trio
-
+from p2pstore.cluster.rows import coding
 from p2pstore.cluster.rows.editor import version_of
 from p2pstore.cluster.rows.index import RowIndex
 from p2pstore.cluster.rows.store import Rows
 from p2pstore.cluster.splitting import halving
+from p2pstore.cluster.splitting.progress import Prepared
 from p2pstore.disks.interface import Member
 from p2pstore.disks.roster import Roster
 from p2pstore.disks.shard import ShardHeader
@@ -19,11 +19,9 @@ from p2pstore.model.lineage import Division
 from p2pstore.runtime import tasks
 from p2pstore.runtime.seam import Runtime
 
-_PAGE_ROWS = 4096
-
 
 class Splitter:
-    """Implements `api.Splitter`, for one attempt at one split."""
+    """Implements `api.Preparer`, for one attempt at one split."""
 
     def __init__(
         self, runtime: Runtime, roster: Roster, rows: Rows, index: RowIndex, division: Division
@@ -34,9 +32,7 @@ class Splitter:
         self._index = index
         self._division = division
         self._parity = range(division.before.k, division.before.n)
-        self._prepared: dict[int, int] = {}
-        """For each row that has been prepared, the generation that it had then."""
-        self._arrivals = roster.arrivals
+        self._prepared = Prepared(roster, index)
 
     async def clear(self) -> None:
         parity = [holder for holder in self._roster.holders() if holder.slot in self._parity]
@@ -47,14 +43,7 @@ class Splitter:
             raise UnwritableError(f"member {absent[0]} is missing")
 
     async def outdated(self) -> list[int]:
-        if self._roster.arrivals != self._arrivals:
-            raise UnwritableError("a member went away meanwhile")
-        current: dict[int, int] = {}
-        while page := self._index.generations(next(reversed(current), -1) + 1, _PAGE_ROWS):
-            current.update(page)
-            await trio.lowlevel.checkpoint()
-        rows = sorted({*current, *self._prepared})
-        return [row for row in rows if current.get(row) != self._prepared.get(row)]
+        return await self._prepared.outdated()
 
     async def prepare(self, row: int) -> None:
         division = self._division
@@ -68,6 +57,11 @@ class Splitter:
                 )
                 self._prepared.pop(row, None)
                 return
+            narrow = any(len(fold.slots) < division.before.delta for fold in manifest.folds)
+            if coding.padding(manifest) or narrow:
+                raise UnwritableError(
+                    f"row {row} is as its last code left it: `compact` and `sync`"
+                )
             version = version_of(state.generation, manifest)
             shards = await self._rows.read(row, state.shards, version, 0, manifest.width)
             halve = partial(halving.halve, division, manifest, shards)

@@ -1,6 +1,7 @@
 """Empties a member's folder, so that it can be used again."""
 
 import errno
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,8 +21,7 @@ def erase(disk: Disk, root: Path) -> None:
         rows = tree / marker.ROWS_FOLDER
         for name in filter(shard.FOLDER_NAME.fullmatch, _names(disk, rows)):
             _erase_folder(disk, rows / name)
-        _remove_if_empty(disk, rows)
-        _erase_folder(disk, tree / floors.FOLDER)
+        _erase_rest(disk, tree)
         _remove_if_empty(disk, root / marker.SLOTS_FOLDER if tree == root else tree)
     for name in _names(disk, root):
         if name.startswith(_OWN_PREFIX) and name != marker.FILE_NAME:
@@ -29,6 +29,32 @@ def erase(disk: Disk, root: Path) -> None:
     disk.sync_folder(root)
     disk.remove(root / marker.FILE_NAME)
     disk.sync_folder(root)
+
+
+def prune(disk: Disk, root: Path, codes: Collection[int]) -> bool:
+    """Remove some of the files that a pooled disk has of these codes. Return whether none is left.
+
+    Each call removes about one folder of them, so that it ends soon. It blocks.
+    """
+    for tree in marker.trees(disk, root):
+        if marker.recodes_of(root, tree) in codes:
+            rows = tree / marker.ROWS_FOLDER
+            for name in filter(shard.FOLDER_NAME.fullmatch, _names(disk, rows)):
+                had = any(map(shard.FILE_NAME.fullmatch, _names(disk, rows / name)))
+                _erase_folder(disk, rows / name)
+                if had:
+                    disk.sync_folder(rows)
+                    return False
+            _erase_rest(disk, tree)
+            if tree != root:
+                _remove_if_empty(disk, tree)
+                disk.sync_folder(tree.parent)
+    return True
+
+
+def _erase_rest(disk: Disk, tree: Path) -> None:
+    _remove_if_empty(disk, tree / marker.ROWS_FOLDER)
+    _erase_folder(disk, tree / floors.FOLDER)
 
 
 def _erase_folder(disk: Disk, folder: Path) -> None:

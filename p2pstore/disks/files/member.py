@@ -10,7 +10,7 @@
 
 import errno
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -228,6 +228,9 @@ class FolderMember:
 
     def keep_copy(self, content: bytes) -> Job[None]:
         return self._volume.keep_copy(content)
+
+    def prune(self, codes: Collection[int]) -> Job[bool]:
+        return self._volume.prune(codes)
 
     def erase(self) -> Job[None]:
         return self._volume.erase()

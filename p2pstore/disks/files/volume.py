@@ -1,6 +1,7 @@
 """What a local disk does as a whole, for whichever slots it holds."""
 
 import errno
+from collections.abc import Collection
 from pathlib import Path
 
 from p2pstore.disks import halves, marker
@@ -72,6 +73,13 @@ class Volume:
             erasing.erase(self.disk, self._root)
 
         return self.queue.job(erase, halves.SECONDS)
+
+    def prune(self, codes: Collection[int]) -> Job[bool]:
+        def prune() -> bool:
+            self.guard.check()
+            return not self._pooled or erasing.prune(self.disk, self._root, codes)
+
+        return self.queue.job(prune, halves.SECONDS)
 
     def check_room(self, reserve: int, size: int) -> None:
         """Raise ENOSPC unless `size` more bytes leave `reserve`, and its share of inodes, free."""

@@ -14,6 +14,7 @@ The rules:
 | Module      | Job                                                             |
 |-------------|-----------------------------------------------------------------|
 | `moving`    | Copies bands to other disks while their rows go on changing     |
+| `draft`     | The seats of the next code, while a change of code fills them   |
 | `report`    | Says how the disks are doing                                    |
 | `pool`      | The `Roster`: finds the disks, and stores and spreads layouts   |
 | `drive`     | One disk that is there                                          |

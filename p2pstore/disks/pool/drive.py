@@ -7,7 +7,7 @@ from contextlib import suppress
 import trio
 
 from p2pstore.disks.interface import RESERVE_BYTES, FullError, MemberError, Place, Room
-from p2pstore.disks.marker import Marker
+from p2pstore.disks.marker import Marker, tree_of
 from p2pstore.disks.pool import layout
 from p2pstore.disks.pool.layout import PoolLayout
 from p2pstore.disks.roster import Seat
@@ -23,12 +23,13 @@ _RESERVE_ROWS = 4
 class Drive:
     """The disk with `marker` at `place`, which has a `Member` for each of the `n` slots."""
 
-    def __init__(self, place: Place, marker: Marker, n: int) -> None:
+    def __init__(self, place: Place, marker: Marker, n: int, recodes: int) -> None:
         self.place = place
         self.visit = place.visits
         self.marker = marker
         self.number = marker.member
-        self.slots = [place.member(marker, slot) for slot in range(n)]
+        self.slots = [place.member(marker, tree_of(slot, recodes)) for slot in range(n)]
+        self._recodes = recodes
         self.stored: PoolLayout | None = None
         """Its own copy of the layout, as it was read or last written."""
         self.room = Room(0, "")
@@ -69,7 +70,7 @@ class Drive:
 
     async def load(self) -> None:
         """Read its copy of the layout and its room, or raise."""
-        self.stored = layout.unpack(await self.slots[0].read_layout(), self.marker)
+        self.stored = layout.unpack(await self.slots[0].read_layout(), self.marker, self._recodes)
         self.room = await self.slots[0].room()
 
     async def look(self) -> None:
@@ -79,6 +80,12 @@ class Drive:
             if self.failure and (not self.is_refusing or self.room.free_bytes > self.reserve):
                 await self.slots[0].try_write()
                 self.failure = None
+
+    async def prune(self, codes: Collection[int]) -> None:
+        """Remove all its files of these codes, none of which is the present one."""
+        assert self._recodes not in codes
+        while not await self.slots[0].prune(codes):
+            pass
 
     def note_write(self, error: MemberError | None) -> None:
         if error and not self.failure:

@@ -7,7 +7,7 @@ import msgspec
 
 from p2pstore.disks.marker import POOL_FORMAT, Marker
 from p2pstore.disks.roster import Seat
-from p2pstore.errors import CorruptError
+from p2pstore.errors import CorruptError, RefusedError
 from p2pstore.model import codec, envelope
 from p2pstore.model.codec import Count, Id, Value
 
@@ -36,6 +36,10 @@ class PoolLayout(Value):
     """Where each disk was last seen, for messages."""
     received: tuple[tuple[Count, Count], ...] = ()
     """Only in a disk's copy: further seats that it has whole, which the next may give it."""
+    recodes: Count = 0
+    """How often the cluster had changed its code."""
+    next: bytes = b""
+    """The layout of its next code, packed, once every row has been written in that."""
 
     def pack(self) -> bytes:
         return envelope.wrap(MAGIC, self, POOL_FORMAT)
@@ -65,15 +69,22 @@ class PoolLayout(Value):
         return codec.replace(self, filling=tuple(sorted({*self.filling, *seats})))
 
 
-def unpack(content: bytes, own: Marker) -> PoolLayout | None:
-    """Return a stored layout as it reads after the splits of `own`'s cluster.
+def unpack(content: bytes, own: Marker, recodes: int) -> PoolLayout | None:
+    """Return a stored layout as it reads after the splits and `recodes` of `own`'s cluster.
 
-    It is None if it is absent, damaged or another cluster's. A later format raises
-    UnsupportedError.
+    It is None if it is absent or damaged, or is of another cluster or an earlier code. A later
+    format raises UnsupportedError, and a later code RefusedError.
     """
     try:
         layout = envelope.unwrap(MAGIC, content, PoolLayout, POOL_FORMAT)
+        if layout.next and layout.recodes + 1 == recodes:
+            following = envelope.unwrap(MAGIC, layout.next, PoolLayout, POOL_FORMAT)
+            layout = codec.replace(following, version=layout.version + 1)
     except CorruptError:
+        return None
+    if layout.recodes > recodes:
+        raise RefusedError("it is from after a change of code, and the home from before: `restore`")
+    if layout.recodes < recodes:
         return None
     lives = [*(division.cluster for division in own.divisions), own.cluster]
     if lives[layout.splits : layout.splits + 1] != [layout.cluster]:

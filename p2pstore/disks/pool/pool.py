@@ -49,6 +49,7 @@ class PoolTerms(NamedTuple):
     block_bytes: int
     bands: int
     life: int
+    recodes: int
 
 
 class DiskPool(Roster):
@@ -73,10 +74,12 @@ class DiskPool(Roster):
         self._looks: object = None
         self._in_home: PoolLayout | None = None
         with suppress(FileNotFoundError):
-            self._in_home = layout.unpack(file.load(), terms.own)
+            self._in_home = layout.unpack(file.load(), terms.own, terms.recodes)
         if self._in_home and not self._fits(self._in_home):
             raise InvalidError(f"bands cannot change: {file.path} has {len(self._in_home.seats)}")
-        self.layout = self._in_home or PoolLayout(terms.own.cluster, len(terms.own.divisions))
+        self.layout = self._in_home or PoolLayout(
+            terms.own.cluster, len(terms.own.divisions), recodes=terms.recodes
+        )
         self._update()
 
     def most_slots(self, disks: int) -> int:
@@ -192,6 +195,10 @@ class DiskPool(Roster):
             await self._commit(codec.replace(self.layout, leaving=listed))
         self.troubled.emit()
 
+    async def set_next(self, packed: bytes) -> None:
+        async with self._changing:
+            await self._commit(codec.replace(self.layout, next=packed))
+
     async def reseat(self, moves: Mapping[Seat, int]) -> None:
         """Give seats of missing disks to others, to be rebuilt. It does nothing if one is back."""
         async with self.holding({band for band, _ in moves}):
@@ -259,7 +266,7 @@ class DiskPool(Roster):
             if known and (known.place, known.visit) == (place, place.visits):
                 await known.look()
                 return known
-            await (drive := Drive(place, wanted, self.terms.code.n)).load()
+            await (drive := Drive(place, wanted, self.terms.code.n, self.terms.recodes)).load()
         except ExhaustedError as error:
             return error
         except P2PStoreError as error:

@@ -4,7 +4,7 @@ A call that timed out or lost its connection may still be carried out. So after 
 session is over, and the member finishes or refuses all of its requests before it begins the next.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import trio
 
@@ -155,7 +155,7 @@ class RemoteMember:
     def __init__(self, place: RemotePlace, session: bytes, slot: int | None) -> None:
         self._place = place
         self._attached = session
-        self._session = session if slot is None else session + bytes([slot])
+        self._session = session if slot is None else session + slot.to_bytes(4)
 
     async def probe(self, row: int) -> Holding:
         found, _ = await self._exchange(messages.Probe(self._session, row))
@@ -214,6 +214,9 @@ class RemoteMember:
 
     async def keep_copy(self, content: bytes) -> None:
         await self._exchange(messages.KeepCopy(self._session), content)
+
+    async def prune(self, codes: Collection[int]) -> bool:
+        return (await self._exchange(messages.Prune(self._session, tuple(codes))))[0].done
 
     async def erase(self) -> None:
         await self._exchange(messages.Erase(self._session))

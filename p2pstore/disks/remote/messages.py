@@ -36,7 +36,7 @@ class Attach(Request[Attached]):
 class MemberRequest(Request[R]):
     """A request that is refused unless `session` is the member's current one.
 
-    One more byte after the session names a slot of a pooled disk.
+    Four more bytes after the session name the tree of a slot on a pooled disk.
     """
 
     seconds: ClassVar[float] = 90.0
@@ -160,6 +160,15 @@ class ReadLayout(MemberRequest[Done]):
 
 class KeepLayout(MemberRequest[Done]):
     """Stores the payload as the disk's copy of the pool's layout."""
+
+
+class Pruned(Value):
+    done: bool
+
+
+class Prune(MemberRequest[Pruned]):
+    seconds: ClassVar[float] = halves.SECONDS
+    codes: tuple[Count, ...]
 
 
 class Mark(MemberRequest[Done]):

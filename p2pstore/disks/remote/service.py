@@ -112,7 +112,8 @@ class MemberService:
 
     async def _carry_out(self, request: messages.MemberRequest[Any], payload: Buffer) -> object:
         """Return the reply to a request, or None where that is `Done`."""
-        slot = next(iter(request.session[_SESSION_BYTES:]), None)
+        tree = request.session[_SESSION_BYTES:][:4]
+        slot = int.from_bytes(tree) if tree else None
         member, own = (
             self._member(slot),
             self.identity if slot is None else self.identity.slot(slot),
@@ -161,6 +162,8 @@ class MemberService:
                 return Loaded(Done(), await member.read_layout())
             case messages.KeepLayout():
                 await member.keep_layout(bytes(payload))
+            case messages.Prune(codes=codes):
+                return messages.Pruned(await member.prune(codes))
             case messages.KeepCopy():
                 await member.keep_copy(bytes(payload))
             case messages.Erase():

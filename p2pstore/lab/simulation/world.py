@@ -75,7 +75,8 @@ class World:
         joint = sum(site.decoded["joint"] for site in self._machines)
         excused = {f"excused as {e.name.lower()}": n for e, n in self.model.excused.items()}
         solves = {"joint solve": joint + sum(decoded["joint"] for decoded in running)}
-        return self.events + Counter(excused) + Counter(solves)
+        codes = {"code changed": sum(site.terms.recodes for site in self.sites)}
+        return self.events + Counter(excused) + Counter(solves) + Counter(codes)
 
     def add_keys(self, site: Site, count: int) -> None:
         self.ids[site.name] = site.id
@@ -157,6 +158,11 @@ class World:
         for address in {address.partition(":")[0]: address for address in addresses}.values():
             await workload.check_listing(reader, address)
         return sum([len(await workload.read(reader, address) or b"") for address in addresses])
+
+    async def perhaps_recode(self) -> None:
+        """Have a pool begin to change its code. Among faults it is seldom fit to."""
+        if self.pools and self.rng.random() < 0.4:
+            await self.strike(self.rng.choice(self.sites), "recode")
 
     def faults(self, usual: Sequence[str]) -> list[str]:
         return [*usual, *(operator.CHANGES if self.pools else ())]
@@ -287,6 +293,7 @@ class World:
             self.switch.mend()
 
     async def _repair(self, site: Site) -> None:
+        await operator.finish_recoding(site, HEAL_SECONDS, self.trace)
         client = site.client(self.trace)
         await client.replace_member()
         for disk in await client.disks() if site.is_pool else ():

@@ -218,6 +218,11 @@ def _make_successor(
             f"{record.name} has been restored at {record.address} since these disks were written: "
             "pass the disks that it has now, or if those are lost, `restore` it with a token"
         )
+    if record and record.terms.recodes > charter.terms.recodes:
+        raise RefusedError(
+            f"{record.name} has changed its code since these disks were written: pass the disks "
+            "that it has now, or if those are lost, `restore` it with a token on empty ones"
+        )
     # A small step, so that a restore by token which nobody here has heard of still outranks it.
     incarnation += 1 + runtime.random_bytes(1)[0] % _STEP
     name = record.name if record else names.check_peer_name(name)

@@ -153,7 +153,7 @@ def _draft(
     count = terms.parameters_of(code).n
     settings = replace(located(settings, count, path), max_neighbors=code.max_neighbors)
     markers = (marker.read(runtime.disk, path / location) for location in settings.places)
-    if any(isinstance(found, Marker) and found.pooled for found in markers):
+    if code.recodes or any(isinstance(found, Marker) and found.pooled for found in markers):
         settings = replace(settings, members=(), disks=settings.places)
     settings.check(count)
     # The random part tells apart two restores that did not hear of each other.

@@ -158,7 +158,11 @@ async def finish(runtime: Runtime, network: Network, home: Home) -> Home:
         await runtime.offload(partial(settle, given, Path(given.home)))
     await runtime.offload(partial(settle, kept, home.path))
     disk.remove(Path(given.home, RESERVED_FILE))
-    remove_index(disk, home.index_folder / f"rows-{division.cluster}-{len(earlier)}.db")
+    remove_index(
+        disk,
+        home.index_folder
+        / f"rows-{division.cluster}-{len(earlier) + kept.charter.terms.recodes}.db",
+    )
     forget(disk, home.path)
     log.info("%s has split off, with its home in %s", given.charter.name, given.home)
     return Home.load(disk, home.path)

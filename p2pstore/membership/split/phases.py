@@ -21,28 +21,24 @@ from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from functools import partial
 from pathlib import Path
-from typing import Protocol
 
 import trio
 
 from p2pstore import names
-from p2pstore.cluster.api import Cluster, Splitter
+from p2pstore.cluster.api import Preparer
 from p2pstore.disks.pool.pool import DiskPool
 from p2pstore.disks.remote.client import SCHEME
 from p2pstore.errors import InvalidError, P2PStoreError, RefusedError
 from p2pstore.home.home import RESERVED_FILE, SPLIT_FILE, Boot, Home
 from p2pstore.home.listening import listen
-from p2pstore.home.places import Places
-from p2pstore.membership.leave import Leaver
-from p2pstore.membership.levels import CycleChanger
+from p2pstore.membership import preparing
+from p2pstore.membership.preparing import RunningPeer
 from p2pstore.membership.split import decision, pooled
 from p2pstore.membership.split.decision import Half, Outcome, PooledDisk, SplitRecord
 from p2pstore.mesh.agreements import ledger, releases
 from p2pstore.mesh.gossip.directory import sign
-from p2pstore.mesh.mesh import Mesh
 from p2pstore.model import codec
 from p2pstore.model.lineage import Division
-from p2pstore.runtime import tasks
 from p2pstore.runtime.cell import Cell
 from p2pstore.runtime.files import ensure_file, make_folders, read_file
 from p2pstore.runtime.seam import Network, Runtime
@@ -51,10 +47,6 @@ from p2pstore.wire.transport.sockets import join_address, split_address
 
 log = logging.getLogger(__name__)
 
-_ROWS_AT_ONCE = 2
-# The peer is paused for the last pass: when it is this short, or after this many.
-_FEW_ROWS = 16
-_PASSES = 8
 _STALL_SECONDS = 60.0
 _POLL_SECONDS = 0.1
 
@@ -70,28 +62,6 @@ class Phase(StrEnum):
     FINISHING = auto()
 
 
-class RunningPeer(Protocol):
-    """The parts of the peer that a split uses.
-
-    They are passed to each step and never kept, because a split outlasts them.
-    """
-
-    @property
-    def home(self) -> Home: ...
-    @property
-    def boot(self) -> Boot: ...
-    @property
-    def places(self) -> Places: ...
-    @property
-    def mesh(self) -> Mesh: ...
-    @property
-    def cluster(self) -> Cluster: ...
-    @property
-    def leaver(self) -> Leaver: ...
-    @property
-    def cycles(self) -> CycleChanger: ...
-
-
 @dataclass(frozen=True)
 class _Plan:
     """A split that has passed its checks: the sibling's unwritten home, and a port for it."""
@@ -99,7 +69,7 @@ class _Plan:
     division: Division
     sibling: Home
     port: int
-    splitter: Splitter
+    splitter: Preparer
     disks: tuple[PooledDisk, ...]
 
 
@@ -158,10 +128,7 @@ class Splitting:
             await self._separate(peer, self._plan)
             self.phase = Phase.HALVING
             await self._record(peer).store(SplitRecord(self._plan.division).pack())
-            await self._plan.splitter.clear()
-            for _ in range(_PASSES):
-                if await self._pass(peer, self._plan.splitter) <= _FEW_ROWS:
-                    break
+            await preparing.prepare_most(peer, self._plan.splitter, self._note_left)
         except P2PStoreError as error:
             self._fail(error)
             await self.tidy(peer)
@@ -176,13 +143,11 @@ class Splitting:
         assert self._plan
         self.phase = Phase.COMMITTING
         try:
-            await self._pass(peer, self._plan.splitter)
-            _check_fit(peer)
+            await preparing.prepare_rest(peer, self._plan.splitter, self._note_left)
+            _check_widths(peer)
             _check_understood(peer, self._plan.division)
             pooled.check_separated(peer.places, self._plan.division, self._plan.disks)
             self._reserve(self._plan.sibling.path, peer.home.charter.id)
-            if await self._plan.splitter.outdated():
-                raise RefusedError("its rows keep changing")
             async with peer.mesh.agreements.deciding():
                 if peer.mesh.agreements.cycles:
                     raise RefusedError("it is still in a cycle")
@@ -265,15 +230,8 @@ class Splitting:
             await trio.sleep(_POLL_SECONDS)
         self._left = rows
 
-    async def _pass(self, peer: RunningPeer, splitter: Splitter) -> int:
-        """Prepare each row that has changed since it was last prepared, and return how many."""
-        rows = await splitter.outdated()
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            self._left = len(rows) - start
-            work = tasks.gather(splitter.prepare, rows[start : start + _ROWS_AT_ONCE])
-            # Resting would only let more rows change, except in a long first pass.
-            await (peer.cluster.pace.run(work) if len(rows) > 64 * _FEW_ROWS else work)
-        return len(rows)
+    def _note_left(self, rows: int) -> None:
+        self._left = rows
 
     async def _make_plan(self, peer: RunningPeer, request: Split) -> _Plan:
         """Check the name, the halves' codes, the members and the port, and reserve the new home."""
@@ -282,7 +240,8 @@ class Splitting:
             raise InvalidError(f"another peer is already named {request.name}")
         kept = whole.kept_after_giving(request.k, request.r, request.delta)
         whole.halves(*kept)
-        _check_fit(peer)
+        preparing.check_fit(peer)
+        _check_widths(peer)
         division = Division(
             home.charter.id,
             self._runtime.random_bytes(8).hex(),
@@ -383,19 +342,9 @@ def _check_understood(peer: RunningPeer, division: Division) -> None:
             )
 
 
-def _check_fit(peer: RunningPeer) -> None:
-    """Raise a RefusedError if the peer is leaving, or lacks any member, shard or piece."""
-    cluster, name = peer.cluster, peer.home.charter.name
-    if peer.places.settings.disks and not cluster.pooling:
-        raise RefusedError(f"the members of {name} are becoming a pool: try again")
-    if peer.leaver.phase:
-        raise RefusedError(f"{name} is leaving")
-    # The new half would vouch for the other's list of pieces, which nobody else can.
-    if peer.mesh.agreements.ledger.unaccounted:
-        raise RefusedError(
-            f"{name} may have had pieces that nobody can list: `sync`, or `give-up`, first"
-        )
-    if not cluster.upkeep.is_whole:
-        raise RefusedError(
-            f"{name} has members that are missing or damaged: `member replace` and `sync` first"
-        )
+def _check_widths(peer: RunningPeer) -> None:
+    """Raise a RefusedError if a neighbor gives fewer columns than the halves are to share."""
+    for agreement in peer.mesh.agreements.sealed:
+        if not agreement.cycle and len(agreement.takes or b"") < peer.cluster.parameters.delta:
+            name = peer.mesh.directory.name(agreement.peer)
+            raise RefusedError(f"{name} has yet to follow its change of code: upgrade or unlink it")

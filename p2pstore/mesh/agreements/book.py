@@ -9,6 +9,7 @@ from p2pstore.code.layout.cycles import Cycle
 from p2pstore.errors import CorruptError
 from p2pstore.mesh.agreements import ledger
 from p2pstore.mesh.agreements.ledger import Ledger
+from p2pstore.mesh.agreements.terms import parameters_of
 from p2pstore.mesh.departures import Departures
 from p2pstore.model import codec, envelope
 from p2pstore.model.lineage import Lineage
@@ -131,6 +132,21 @@ class Agreements:
         await self._store(
             codec.replace(self.ledger, agreements=agreements, wanted=wanted, awaited=awaited)
         )
+
+    async def widen(self, peer: str, gives: bytes = b"", takes: bytes = b"") -> None:
+        """Take up columns that continue those of a neighbor's agreement, and ignore any others.
+
+        No more are taken than this peer's δ, and none is given that is in use already.
+        """
+        if not (old := next((a for a in self.sealed if a.peer == peer and not a.cycle), None)):
+            return
+        assert old.takes is not None
+        code = parameters_of(self._terms)
+        used = {*code.used_indicators, *b"".join(a.gives for a in self._but(peer))}
+        gives = gives if gives.startswith(old.gives) and used.isdisjoint(gives) else old.gives
+        takes = takes if takes.startswith(old.takes) and len(takes) <= code.delta else old.takes
+        if (gives, takes) != (old.gives, old.takes):
+            await self.put(codec.replace(old, gives=gives, takes=takes))
 
     async def remove(self, peer: str) -> None:
         """Forget the agreement with `peer`, which frees its columns."""

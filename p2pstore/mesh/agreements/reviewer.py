@@ -168,6 +168,7 @@ class Reviewer:
         | None      | Open                  |                                         | Recall |
         | None      | Closing               | It is busy, or its pieces may be here   | Recall |
         | Open      | None, or closing      |                                         | Close  |
+        | Open      | Open                  | Its columns continue this side's        | Widen  |
         | Open      | Open                  | Its columns or its cycle differ         | Close  |
         | Open      | Open                  | This peer is withdrawing; it is ready   | Close  |
         | Open      | Open                  | The cycle is broken                     | Close  |
@@ -191,8 +192,11 @@ class Reviewer:
             if done and not self._parity.may_hold(peer):
                 await self._end(peer)
         elif not unheard:
+            if theirs and theirs.takes is not None and not (theirs.closing or theirs.cycle):
+                await self._agreements.widen(peer, theirs.takes, theirs.gives)
+                mine = self._agreements.get(peer) or mine
             dismissed = self.withdrawing and standing.ready
-            if not _match(mine, theirs) or dismissed or mine in self.broken():
+            if not _match(mine, _widened(theirs, mine)) or dismissed or mine in self.broken():
                 chosen = bool(theirs and theirs.closing and not standing.departure)
                 await self._close(mine, by_choice=chosen)
 
@@ -224,6 +228,15 @@ class Reviewer:
         busy = self._parity.may_hold(peer) or bool(mine and not self._parity.has_released(peer))
         own = directory.departures.get(directory.me)
         return Standing(mine, directory.signed, busy, self._parity.can_spare_help(), own)
+
+
+def _widened(theirs: Agreement | None, mine: Agreement) -> Agreement | None:
+    """Return the other side as it will be once it has taken up the columns that this one added."""
+    if not theirs or theirs.takes is None or mine.takes is None or theirs.cycle:
+        return theirs
+    takes = mine.gives if mine.gives.startswith(theirs.takes) else theirs.takes
+    gives = mine.takes if mine.takes.startswith(theirs.gives) else theirs.gives
+    return codec.replace(theirs, gives=gives, takes=takes)
 
 
 def _match(mine: Agreement | None, theirs: Agreement | None) -> bool:

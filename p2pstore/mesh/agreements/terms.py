@@ -61,6 +61,20 @@ def parameters_of(terms: Terms) -> Parameters:
     return Parameters(terms.k, terms.r, terms.delta, terms.indicators)
 
 
+def recoded(old: Terms, code: Parameters) -> Terms:
+    """Return the terms after a change of code, or raise InvalidError if the blocks are too wide."""
+    make_terms(code, old.block_bytes)
+    return codec.replace(
+        old,
+        k=code.k,
+        r=code.r,
+        delta=code.delta,
+        indicators=code.indicators,
+        max_block_bytes=min(old.max_block_bytes, make_terms(code).max_block_bytes),
+        recodes=old.recodes + 1,
+    )
+
+
 def of_half(whole: Terms, division: Division, side: str) -> Terms:
     """Return the terms of one half of a split: its own code, with the whole's limits."""
     half = division.half(side)

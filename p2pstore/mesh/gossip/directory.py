@@ -70,9 +70,9 @@ def verify(identity: Identity, statement: Statement, signed: Signed) -> None:
         raise RefusedError(f"the record of {statement.id} was signed by {signer}")
 
 
-def _precedence(record: PeerRecord) -> tuple[int, int]:
+def _precedence(record: PeerRecord) -> tuple[int, int, int]:
     """Return the key by which the higher of two records of one peer wins."""
-    return record.incarnation, record.version
+    return record.incarnation, record.terms.recodes, record.version
 
 
 @dataclass
@@ -104,7 +104,7 @@ class Directory:
         self.changed: Signal[[]] = Signal()
         """Emitted when anything that gossip carries has changed."""
         self.links_changed: Signal[[]] = Signal()
-        """Emitted when a peer is new, or its agreements or spoiled rows have changed."""
+        """Emitted when a peer is new, or its agreements, spoiled rows or code have changed."""
         self.departed: Signal[[]] = Signal()
         """Emitted when a departure has begun, or has advanced."""
         self.moved: Signal[[str]] = Signal()
@@ -387,6 +387,8 @@ class Directory:
         if record.id == self.me:
             if record.incarnation > self.own.incarnation:
                 self._oust(f"{record.name} has been restored at {record.address}")
+            elif record.terms.recodes > self.own.terms.recodes:
+                self._oust(f"this home is from before {record.name} changed its code")
             else:
                 self.lineage.learn(record.terms.divisions)
                 self.superseded |= not self.ousted
@@ -472,8 +474,8 @@ class Directory:
             self.is_latest(record.id, record.life)
         self.lineage.learn(record.terms.divisions)
         self._touch(record.id)
-        said = record.agreements, record.spoiled
-        if not old or said != (old.record.agreements, old.record.spoiled):
+        said = record.agreements, record.spoiled, record.terms.recodes
+        if not old or said != (old.record.agreements, old.record.spoiled, old.record.terms.recodes):
             self.links_changed.emit()
 
     def _note_incarnation(self, peer: str, incarnation: int) -> None:

@@ -63,6 +63,8 @@ class Held(Value):
     """It does not vouch for the caller: it may lack pieces that were acknowledged as protected."""
     sound: bool = True
     """Enough members are in sight for the list to be whole."""
+    narrow: tuple[Count, ...] = ()
+    """The rows in which the fold has only the first of the request's `columns`."""
 
 
 class ListFolds(Request[Held]):
@@ -77,6 +79,8 @@ class ListFolds(Request[Held]):
     complete: bool = False
     token: bytes = b""
     life: Count = 0
+    columns: Indicators = b""
+    """Those that the caller gives. They continue the agreed ones, if the receiver raised its δ."""
 
 
 class Sighted(Value):

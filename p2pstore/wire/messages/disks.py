@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from p2pstore.model.codec import Value
+from p2pstore.model.codec import Count, Value
 from p2pstore.wire.messages.control import DiskStatus, Outstanding
 from p2pstore.wire.request import Done, Request
 
@@ -35,6 +35,18 @@ class RemoveDisk(Request[Done]):
     seconds: ClassVar[float] = 600.0
     place: str
     force: bool = False
+
+
+class Recode(Request[Done]):
+    """Begin to change the pool's code. What is not named stays."""
+
+    k: Count | None = None
+    r: Count | None = None
+    delta: Count | None = None
+
+
+class FollowRecode(Request[Outstanding]):
+    """What is left of a change of code. An error if it has failed."""
 
 
 class FollowDisks(Request[Outstanding]):

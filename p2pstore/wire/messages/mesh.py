@@ -14,7 +14,8 @@ from p2pstore.wire.request import Done, Request
 class Terms(Value):
     """A peer's code parameters, and the limits within which it will agree to cooperate.
 
-    A half of a split has its `indicators`, and the `divisions` that led to it.
+    A half of a split has its `indicators`, and the `divisions` that led to it. A peer that has
+    changed its code has `indicators` too, and counts those changes in `recodes`.
     """
 
     k: Count
@@ -26,6 +27,7 @@ class Terms(Value):
     max_neighbors: Count
     indicators: Indicators = b""
     divisions: tuple[Division, ...] = ()
+    recodes: Count = 0
 
 
 class Agreement(Value):
@@ -45,7 +47,7 @@ class Agreement(Value):
 
 
 class PeerRecord(Value, tag="peer", tag_field="kind"):
-    """What a peer says of itself. The highest incarnation holds, and then the highest version.
+    """What a peer says of itself. The highest incarnation holds, then recodes, then version.
 
     `life` is the version at which its daemon started. `capabilities` are what that understands.
     `spoiled` are the rows in which it has a piece that cannot be decoded.

@@ -50,7 +50,10 @@ class Inspector:
         for header, body in self._unchecked:
             piece = header.manifest.piece
             is_data = header.member < header.manifest.k
-            if (
+            if piece and is_data and header.member >= len(piece.rows):
+                if body:
+                    raise ViolationError(f"row {header.row} has bytes beyond its piece's blocks")
+            elif (
                 piece
                 and is_data
                 and self._known(piece).setdefault(piece.rows[header.member], body) != body

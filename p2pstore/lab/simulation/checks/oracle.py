@@ -153,7 +153,9 @@ def _equation(header: ShardHeader) -> Mapping[Block, int]:
     manifest, weights = header.manifest, defaultdict[Block, int](int)
     if header.member < manifest.k:
         assert manifest.piece
-        return {(manifest.piece.whole.id, manifest.piece.rows[header.member]): 1}
+        return {
+            (manifest.piece.whole.id, row): 1 for row in manifest.piece.rows[header.member :][:1]
+        }
     column = manifest.columns[header.member - manifest.k :][:1]
     terms = [(manifest.piece, field.cauchy(manifest.piece.rows, column))] if manifest.piece else []
     for fold in manifest.folds:

@@ -9,14 +9,20 @@ from p2pstore.disks import marker
 from p2pstore.disks.marker import POOL_FORMAT, Marker
 from p2pstore.disks.pool import layout
 from p2pstore.disks.roster import Seat
-from p2pstore.errors import CorruptError
+from p2pstore.errors import CorruptError, RefusedError
 from p2pstore.lab.simulation.machine.disk import Folder, SimulatedFile
 from p2pstore.model import envelope
+from p2pstore.wire.messages.mesh import Terms
 
 Files = dict[str, SimulatedFile]
 """By their paths under one slot's folder, such as `rows/0/7` and `floors/0`."""
 
-unpack_layout = lru_cache(maxsize=256)(layout.unpack)
+
+@lru_cache(maxsize=256)
+def unpack_layout(content: bytes, own: Marker, recodes: int) -> layout.PoolLayout | None:
+    with suppress(RefusedError):
+        return layout.unpack(content, own, recodes)
+    return None
 
 
 @lru_cache(maxsize=256)
@@ -42,8 +48,9 @@ class Seats:
     """
 
     def __init__(
-        self, own: Marker, n: int, disks: Mapping[int, Folder], home: Folder | None
+        self, own: Marker, terms: Terms, disks: Mapping[int, Folder], home: Folder | None
     ) -> None:
+        n, self._recodes = terms.k + terms.r, terms.recodes
         self._own = own
         self._disks = disks
         self._trees: dict[tuple[int, int], Files] = {}
@@ -55,7 +62,7 @@ class Seats:
                 _content(home, "layout"),
                 *(_content(d, marker.LAYOUT_FILE) for d in disks.values()),
             ]
-            found = filter(None, (unpack_layout(content, own) for content in copies))
+            found = filter(None, (unpack_layout(content, own, terms.recodes) for content in copies))
             newest = max(found, key=lambda each: each.version, default=None)
             names = {number_of(disk): name for name, disk in disks.items()}
             self._seats = [[None] * n]
@@ -89,7 +96,7 @@ class Seats:
             if self._pooled:
                 number = number_of(self._disks[disk])
                 own = Marker(self._own.cluster, number or 0, False, self._own.divisions, True)
-                for name in own.tree(Path(), slot).parts:
+                for name in own.tree(Path(), marker.tree_of(slot, self._recodes)).parts:
                     folder = folder.entries.get(name) if isinstance(folder, Folder) else None
             self._trees[disk, slot] = dict(folder.files()) if isinstance(folder, Folder) else {}
         return self._trees[disk, slot]

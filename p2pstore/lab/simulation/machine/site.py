@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -21,7 +21,7 @@ from p2pstore.disks.marker import Marker
 from p2pstore.disks.pool import layout
 from p2pstore.disks.roster import Seat
 from p2pstore.errors import FencedError, P2PStoreError, RefusedError
-from p2pstore.home.home import Home, as_setting, member_locations
+from p2pstore.home.home import CHARTER_MAGIC, Charter, Home, as_setting, member_locations
 from p2pstore.home.invitation import Invitation
 from p2pstore.home.kit import Kit
 from p2pstore.home.settings import Settings
@@ -39,6 +39,7 @@ from p2pstore.runtime import tasks
 from p2pstore.runtime.files import read_file, replace_file
 from p2pstore.runtime.seam import Runtime
 from p2pstore.wire.identity import Identity
+from p2pstore.wire.messages.mesh import Terms
 from p2pstore.wire.transport import server
 from p2pstore.wire.transport.frames import Traffic
 
@@ -53,6 +54,11 @@ _YEAR_2026_NS = 1_767_225_600 * 10**9
 @lru_cache(maxsize=64)
 def _parse_settings(content: bytes) -> Settings:
     return Settings.from_toml(content, Path(), None)
+
+
+@lru_cache(maxsize=64)
+def _parse_charter(content: bytes) -> Charter:
+    return envelope.unwrap(CHARTER_MAGIC, content, Charter)
 
 
 class Snapshot(NamedTuple):
@@ -77,6 +83,8 @@ class Site:
         self.storage = Storage(rng, self._on_write)
         self.pools = False
         """Whether a home that is made here may get a pool."""
+        self.may_recode = True
+        self.asked_to_recode = False
         self.tainted: set[Seat] = set()
         """The seats that a weak disk has had, which may have taken its damage with them."""
         self._weak_numbers: set[int | None] = set()
@@ -214,8 +222,21 @@ class Site:
         self.proves = home.identity.name
         self.place = self._host if self._copied else self.proves
         """What the network's faults know it by."""
-        self.terms = home.charter.terms
-        self.parameters = parameters_of(self.terms)
+        self._terms = home.charter.terms
+
+    @property
+    def terms(self) -> Terms:
+        """As of the last `reload`, or of a change of code since, which takes effect at once."""
+        with suppress(FileNotFoundError):
+            stored = _parse_charter(read_file(self.inspect(), _HOME / "identity")).terms
+            if stored.recodes != self._terms.recodes:
+                self._terms = stored
+                self.weaken(self.weak)
+        return self._terms
+
+    @property
+    def parameters(self) -> Parameters:
+        return parameters_of(self.terms)
 
     def inspect(self) -> SimulatedDisk:
         """The storage, whatever has become of the process."""
@@ -277,7 +298,7 @@ class Site:
         )
         home = self.storage.folder(("home",)) if self.is_pool else None
         disks = {name: disk for name, disk in found if disk}
-        return Seats(self._own, self.parameters.n, disks, home)
+        return Seats(self._own, self.terms, disks, home)
 
     def weaken(self, disks: Iterable[int]) -> None:
         """Let faults hit these disks, and no others."""
@@ -303,7 +324,7 @@ class Site:
 
     def _on_layout(self, content: bytes) -> None:
         self._weak_numbers |= {number_of(disk) for i in self.weak if (disk := self.member(i))}
-        if found := unpack_layout(content, self._own):
+        if found := unpack_layout(content, self._own, self.terms.recodes):
             for number in self._weak_numbers - {None}:
                 self.tainted.update(found.seats_of(number or 0))
 

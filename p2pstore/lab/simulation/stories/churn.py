@@ -103,6 +103,7 @@ class Churn:
             if fatal or rng.random() < 0.7
             else [kind, rng.choice(["join", "relink", "leave", "split"])]
         )
+        await world.perhaps_recode()
         changes = [change for kind in kinds if (change := self._choose(kind, taken))]
         async with tasks.nursery() as nursery:
             if changes and rng.random() < 0.7:
@@ -254,6 +255,7 @@ class Churn:
         k, r, delta = self._rng.choice(_shares(site, self._lean))
         world.note("split", f"{site.name} gives {k, r, delta} to {name}")
         world.changing.append(site)
+        site.may_recode = False
         before = site.terms.divisions
         # The half is down until it is served, and meanwhile only its neighbors can answer for it.
         if equations(site.ledger.agreements, ()) + site.parameters.delta - delta < k:
@@ -321,6 +323,8 @@ class Churn:
 def _shares(site: Site, lean: bool) -> list[tuple[int, int, int]]:
     """Every way to give away part of a cluster. A half may have r = δ only if `lean`."""
     code = site.parameters
+    if site.asked_to_recode or site.terms.recodes:  # Its old rows would have to be compacted first.
+        return []
     return [
         (k, r, delta)
         for k in range(1, code.k)

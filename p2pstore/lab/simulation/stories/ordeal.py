@@ -46,6 +46,9 @@ async def ordeal(world: World, levels: bool, name: str = "", *, lean: bool = Fal
     for site in world.sites:
         for address in world.workload.addresses_of(site.name)[:2]:
             await world.workload.request(site, "put", address)
+    for site in world.sites:  # A home from before a change of code cannot be served.
+        site.may_recode = name not in ("rollback", "copied home")
+    await world.perhaps_recode()
     await tasks.gather(lambda site: storm.work(world, site, _STEPS), world.sites)
     world.check()
     calamities = Calamities(world)
