@@ -1,6 +1,8 @@
 """The manual points at things that exist, and its worked example is what peers really do."""
 
 import re
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -78,3 +80,14 @@ async def test_the_row_in_the_architecture_is_what_peers_write(grid):
     await grid.restore("p1")
     await grid.sync()
     assert table() == shown[3:]
+
+
+def test_the_plan_in_the_readme_is_what_the_command_prints():
+    command, *shown = re.search(r"(?s)\$ p2pstore (.*?)\n```", PAGES[ROOT / "README.md"])[1].split(
+        "\n"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "p2pstore", *command.split()], text=True
+    )
+    assert len(shown) > 5
+    assert {*shown} - {*printed.split("\n")} == {" ..."}

@@ -26,10 +26,10 @@ def neighbors_option(completer: Callable[..., list[str]] | None = None) -> Any:
 
 Json: TypeAlias = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 K: TypeAlias = Annotated[
-    int | None, typer.Option("--k", help="Data members per peer.", show_default="8")
+    int | None, typer.Option("--k", help="Data slots in a row.", show_default="8")
 ]
 R: TypeAlias = Annotated[
-    int | None, typer.Option("--r", help="Parity members per peer.", show_default="4")
+    int | None, typer.Option("--r", help="Parity slots in a row.", show_default="4")
 ]
 Delta: TypeAlias = Annotated[
     int | None,

@@ -116,6 +116,6 @@ async def restore(path: Path, kit: Kit, name: str, wishes: RestoreOptions) -> Re
                 home = await enrol.restore(path, Invitation(kit.secret, address), name, settings)
                 return Rebuilt(home, (f"{error}, so it was made from what other peers know",))
         raise NoCopyError(
-            f"{error}, and no peer answers: mount the site's disks and list them with --member, "
-            "or name a live peer with --meet HOST:PORT"
+            f"{error}, and no peer answers: mount the site's disks and list them with --disk "
+            "or --member, or name a live peer with --meet HOST:PORT"
         ) from error

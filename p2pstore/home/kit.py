@@ -46,7 +46,8 @@ class Kit(Value):
             f"p2pstore recovery kit for {self.name}\n\n"
             "Keep it away from the site. Whoever has it can read all the network's data.\n"
             "With the site's disks, it brings the site back:\n\n"
-            f"    p2pstore restore --kit FILE {self.name} --member DIR...\n\n"
+            f"    p2pstore restore --kit FILE {self.name} --disk DIR...\n\n"
+            "Write --member for --disk if the site's disks are not a pool.\n"
             "Only the numbered lines are needed. Case and spacing do not matter.\n\n"
             + "".join(_lines(envelope.wrap(MAGIC, self)))
         )

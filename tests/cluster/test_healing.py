@@ -280,6 +280,18 @@ async def test_repair_keeps_the_folds_that_hidden_parity_may_hold(grid):
     assert await read(grid, "p3", piece) == data
 
 
+async def test_old_parity_is_not_counted_while_the_newest_is_hidden(grid):
+    await grid.up()
+    await store(grid, "p1", 40_000)
+    old = (shard := grid.member("p1", 5) / "rows/0/0").read_bytes()
+    await store(grid, "p2", 40_000)
+    await grid.stop("p1")
+    shard.write_bytes(old)
+    await grid.unplug("p1", [3, 4])
+    await grid.start("p1")
+    assert grid.peers["p1"].cluster.index.lacking_in(0) == bytes([3, 4, 5])
+
+
 async def test_replace_returns_only_when_the_new_parity_protects_the_neighbors(grid):
     await grid.up()
     stored = await fill(grid)

@@ -88,8 +88,6 @@ class Sites(ExitStack):
         home = self.folder / name / "home"
         with open(self.folder / f"{name}.log", "a") as log:
             self.daemons[name] = subprocess.Popen([*COMMAND, "--home", home, "serve"], stderr=log)
-        if name not in self.clients:
-            self.clients[name] = self.enter_context(Client(home, on_warning=self.warnings.append))
         self.until(lambda: self[name].status(), f"{name} does not start")
 
     def kill(self, name):
@@ -97,6 +95,9 @@ class Sites(ExitStack):
         daemon.wait()
 
     def __getitem__(self, name):
+        if name not in self.clients:
+            client = Client(self.folder / name / "home", on_warning=self.warnings.append)
+            self.clients[name] = self.enter_context(client)
         return self.clients[name]
 
     @staticmethod

@@ -68,6 +68,20 @@ def test_no_seed_with_lean_codes_breaks_an_invariant(story, wanted):
 
 
 @pytest.mark.parametrize(
+    ("story", "wanted"),
+    [
+        ({}, {"add disk begun", "remove disk begun", "lost disk"}),
+        ({"churn": True}, {"code changed"}),
+        ({"calamity": "homes lost"}, set()),
+        in_full({"calamity": "heavy damage", "lean": True}, {"code changed"}),
+    ],
+    ids=str,
+)
+def test_no_seed_with_pools_breaks_an_invariant(story, wanted):
+    check((1,), wanted, pools=True, **story)
+
+
+@pytest.mark.parametrize(
     ("churn", "seed"),
     [
         (False, 0),
