@@ -53,11 +53,21 @@ async def _link(
             await mesh.link(peer)
         except P2PStoreError as error:
             problems.append(str(error))
+    if neighbors == ():
+        await _match_block(mesh, inviter)
     if neighbors is None:
         problems += await mesh.seeker.link_until(mesh.agreements.terms.k, inviter)
     if neighbors != () and not mesh.agreements.all:
         raise RefusedError("; ".join(problems) or "degree limit: no peer has room for a neighbor")
     return problems
+
+
+async def _match_block(mesh: Mesh, inviter: str) -> None:
+    """Take the inviter's block size if this peer may, so that later peers can link to both."""
+    async with mesh.agreements.deciding():
+        own, record = mesh.agreements.terms, mesh.directory.record(inviter)
+        if record and own.min_block_bytes <= record.terms.block_bytes <= own.max_block_bytes:
+            await mesh.agreements.set_block(record.terms.block_bytes)
 
 
 async def _greet(mesh: Mesh, inviter: str) -> list[str]:

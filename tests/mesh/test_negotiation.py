@@ -35,6 +35,13 @@ async def test_a_newcomer_takes_the_block_size_that_it_is_countered_with(grid):
     assert (status.neighbors, status.block_bytes) == (("a",), 8192)
 
 
+async def test_a_newcomer_without_neighbors_takes_the_inviters_block_size(grid):
+    await grid.add(PeerSpec("a", SMALL, block_bytes=8192))
+    await grid.add(PeerSpec("b", SMALL), [])
+    await grid.add(PeerSpec("c", SMALL), ["a", "b"])
+    assert (await grid["c"].status()).neighbors == ("a", "b")
+
+
 @pytest.mark.parametrize(
     ("first", "newcomer", "reason"),
     [

@@ -155,13 +155,13 @@ def one_disk_each(sites):
 
 def four_unequal(sites):
     described = ",".join(f"{n}={'+'.join(f'{size}GB' for size in s)}" for n, s in FOUR.items())
-    amounts = ",".join(f"{name}={percent // 2}GB" for name, percent in PERCENT.items())
+    amounts = ",".join(f"{name}={percent / 2}GB" for name, percent in PERCENT.items())
     options = "--stored", amounts, "--folders", sites.folder / "{site}" / "disk{n}", "--json"
     planned = sites.run("", "plan", "--suggest", described, "--placement", "home", *options)
     for command in json.loads(planned)["pools"]["commands"]:
         sites.options(name := command["site"], FOUR[name])
         words = [sites.token() if word == "TOKEN" else word for word in command["arguments"]]
-        sites.run(name, *words, *(() if sites.daemons else ("--block-size", SMALL_BLOCK)))
+        sites.run(name, *words)
         sites.serve(name)
     stored = {f"{name}:data/file": content(name, part * MB // 2) for name, part in PERCENT.items()}
     for address, data in stored.items():
@@ -209,7 +209,7 @@ def swap_under_kills(sites, rounds=4):
     def write():
         nonlocal written
         while not stop.wait(0.2):
-            address, data = f"{'bc'[written % 2]}:data/{written % 40}", content(written, 200_000)
+            address, data = f"{'bc'[written % 2]}:data/{written}", content(written, 200_000)
             sites[address[0]].put(address, data)
             stored[address], written = data, written + 1
             with suppress(P2PStoreError):
