@@ -112,7 +112,9 @@ class Inspector:
                     if not (healed or (in_full and piece.cluster in rows)):
                         continue
                     home = rows.get(piece.cluster, {}).get(row)
-                    if not (home and home.manifest.piece == piece):
+                    if not (home and home.manifest.piece == piece) and (
+                        healed or not self._is_on_a_former_disk(seats[piece.cluster], piece)
+                    ):
                         raise ViolationError(f"{where} holds a fold of a piece that was dropped")
                 for other in sites if healed and manifest.piece else ():
                     there = rows[other.id].get(row)
@@ -125,6 +127,15 @@ class Inspector:
             cluster: sum(row.manifest.piece.size for row in found.values() if row.manifest.piece)
             for cluster, found in rows.items()
         }
+
+    def _is_on_a_former_disk(self, seats: Seats, piece: Piece) -> bool:
+        """Whether a slot that is being rebuilt elsewhere still has the piece on its old disk."""
+        for disk, slot, row, name in seats.shards(seated=False):
+            if row == piece.row and seats.seat(row, slot) in seats.filling:
+                header = self.written.get(seats.tree(disk, slot)[name].data)
+                if header and header.manifest.piece == piece:
+                    return True
+        return False
 
     def _known(self, piece: Piece) -> dict[int, bytes]:
         return self._blocks[piece.whole.id]

@@ -78,19 +78,19 @@ class Seats:
 
     def files(self, row: int, slot: int) -> Files:
         """Return the files of the folder in which this slot of a row is, other rows' included."""
-        return {} if (disk := self.disk(row, slot)) is None else self._tree(disk, slot)
+        return {} if (disk := self.disk(row, slot)) is None else self.tree(disk, slot)
 
     def shards(self, *, seated: bool = True) -> Iterator[tuple[int, int, int, str]]:
         """Yield the disk, slot, row and name of each file under `rows` that is `seated`, or not."""
         for disk in self._disks:
             for slot in range(len(self._seats[0])) if self._pooled else [disk]:
-                for name in self._tree(disk, slot):
+                for name in self.tree(disk, slot):
                     if name.startswith("rows/"):
                         row = int(name.rpartition("/")[2].partition(".")[0])
                         if (self.disk(row, slot) == disk) == seated:
                             yield disk, slot, row, name
 
-    def _tree(self, disk: int, slot: int) -> Files:
+    def tree(self, disk: int, slot: int) -> Files:
         if (disk, slot) not in self._trees:
             folder: Folder | SimulatedFile | None = self._disks[disk]
             if self._pooled:
