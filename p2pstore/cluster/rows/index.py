@@ -418,6 +418,7 @@ class RowIndex:
                         self._remove(piece.id, piece.label.owner)
                         for part in parts:
                             self._add(part)
+                            self.narrow.copy(piece.row, cluster, part.cluster)
         self.set_setting(f"divided-{division.sibling}", 1)
 
     def _first_free(self, row: int) -> int:

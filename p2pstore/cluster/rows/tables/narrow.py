@@ -26,6 +26,12 @@ class NarrowFolds:
                 entry = row, fold.piece.cluster, len(fold.slots)
                 self._db.execute("INSERT OR REPLACE INTO narrow VALUES (?, ?, ?)", entry)
 
+    def copy(self, row: int, cluster: str, half: str) -> None:
+        """List a half's part of a fold as the whole was, inside the caller's transaction."""
+        if self._delta:
+            query = "INSERT OR REPLACE INTO narrow SELECT row, ?, blocks FROM narrow "
+            self._db.execute(f"{query} WHERE row = ? AND cluster = ?", (half, row, cluster))
+
     def rows(self, cluster: str, rows: range, blocks: int) -> list[int]:
         """Return those of `rows` in which the fold of `cluster` has fewer than so many `blocks`."""
         query = "SELECT row FROM narrow WHERE row >= ? AND row < ? AND cluster = ? AND blocks < ?"

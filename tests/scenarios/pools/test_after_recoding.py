@@ -1,0 +1,67 @@
+"""What follows a change of code: losses, restores, and the other things that an operator does."""
+
+import shutil
+
+import pytest
+import trio
+
+from p2pstore.cluster.folding.sender import FoldSender
+from p2pstore.errors import UnreachableError
+from tests.scenarios.losses.support import become_well, survives_loss_of
+from tests.scenarios.pools.support import check_whole, up
+from tests.scenarios.pools.test_recoding import code_of, nothing
+from tests.support.grid import until
+
+
+def fold_widths(grid, name):
+    return {len(fold.slots) for manifest in grid.manifests(name) for fold in manifest.folds}
+
+
+async def until_helped(grid, equations, *names):
+    agreements = [grid.peers[name].mesh.agreements for name in names]
+    await until(lambda: all(each.lasting_equations == equations for each in agreements), 20)
+
+
+async def unreachable(*_):
+    raise UnreachableError("the link is cut")
+
+
+async def test_old_disks_tell_a_restore_of_a_code_that_no_neighbor_heard_of(grid):
+    stored = await up(grid, 1, objects=1, r=1)
+    for name in ("p2", "p3"):
+        await grid.stop(name)
+    await grid["p1"].recode(r=2)
+    await grid.stop("p1")
+    disk = grid.member("p1", 0).rename(grid.folder / "disk")
+    shutil.rmtree(grid.home("p1"))
+    for name in ("p2", "p3"):
+        await grid.start(name)
+    await grid.restore("p1", disks=[disk])
+    assert await code_of(grid) == (2, 2, 1)
+    await become_well(grid)
+    assert await grid.read("p1", stored) == stored
+
+
+async def test_sites_that_lent_nothing_all_raise_delta_at_once(grid):
+    stored = await up(grid, 1, objects=1, delta=0)
+    async with trio.open_nursery() as nursery:
+        for client in grid.clients.values():
+            nursery.start_soon(lambda client=client: client.recode(delta=1))
+    await until_helped(grid, 2, *grid.peers)
+    await check_whole(grid, stored)
+    await survives_loss_of(grid, "p1", stored)
+
+
+async def test_both_halves_widen_the_folds_that_were_narrow_at_a_split(grid):
+    stored = await up(grid, 2, objects=1, r=4, delta=2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(FoldSender, "_resend", nothing)
+        await grid["p2"].recode(delta=3)
+        await until(lambda: grid.peers["p1"].cluster.folding.is_behind)
+        await grid.split("p1", "half")
+    await grid.restart("half")
+    await grid.peers["half"].cluster.folding.visit_neighbors()
+    for name in ("p1", "p3"):
+        await grid.restart(name)
+    await check_whole(grid, stored)
+    assert fold_widths(grid, "p2") == {3}
