@@ -46,8 +46,10 @@ class Safeguards:
 
         It may once every row decodes alone, the search for other neighbors is over, and those have
         folded everything. One whose folds are failing is not waited for, since that may never end.
+        Only an audit shows what a neighbor lacks, such as the further blocks of a wider agreement.
         """
-        sending = any(sender.is_behind and not sender.worker.problem for sender in self._senders)
+        staying = (s for s in self._senders if not (s.agreement.closing or s.worker.problem))
+        sending = any(sender.is_behind or not sender.audited for sender in staying)
         return self._seeker.worker.idle and not sending and self._gauge.margin() >= 0
 
     def can_confirm(self) -> bool:

@@ -65,3 +65,24 @@ async def test_both_halves_widen_the_folds_that_were_narrow_at_a_split(grid):
         await grid.restart(name)
     await check_whole(grid, stored)
     assert fold_widths(grid, "p2") == {3}
+
+
+async def test_a_neighbor_keeps_its_parity_until_the_widened_one_has_been_audited(grid):
+    await up(grid, 1, objects=1)
+    resumed, audit = trio.Event(), FoldSender._audit
+
+    async def slow_audit(sender):
+        if len(sender.agreement.gives) == 2:
+            await resumed.wait()
+        await audit(sender)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(FoldSender, "_audit", slow_audit)
+        await grid["p2"].recode(delta=2)
+        await until_helped(grid, 3, "p1")
+        cluster, p3 = grid.peers["p1"].cluster, grid.id("p3")
+        await grid.peers["p1"].parts.reviewer.close(p3)
+        await grid.peers["p1"].mesh.seeker.worker.complete_pass()
+        await cluster.senders.by_peer[p3].worker.complete_pass()
+        assert "is needed until" in cluster.folding.progress(p3).problem
+        resumed.set()
