@@ -14,7 +14,8 @@ class Pruner:
     """Runs the worker that does so, once for each disk that arrives.
 
     Earlier codes wait until every row is known to be whole in the present one. A disk that is back
-    from a backup may otherwise have all that is left of some row.
+    from a backup may otherwise have all that is left of some row. The next code waits until
+    the cluster knows its own pieces, since the home may be from before that code came into use.
     """
 
     def __init__(
@@ -39,8 +40,8 @@ class Pruner:
     async def _prune_all(self) -> None:
         pool, recodes = self._pool, self._pool.terms.recodes
         damaged = pool.is_filling or self._index.damage or self._index.lost.count(own=True)
-        is_safe = self._knowledge.knows_own_pieces and not (damaged or pool.missing_since)
-        if not self._drafting:
+        is_safe = not (damaged or pool.missing_since)
+        if self._knowledge.knows_own_pieces and not self._drafting:
             done = self._done = self._done & {*pool.drives.values()}
 
             async def prune(drive: Drive) -> None:

@@ -6,8 +6,9 @@ import pytest
 import trio
 
 from p2pstore.cluster.folding.sender import FoldSender
+from p2pstore.disks import marker
 from p2pstore.errors import UnreachableError
-from tests.scenarios.losses.support import become_well, survives_loss_of
+from tests.scenarios.losses.support import become_well, snapshot, survives_loss_of, swap
 from tests.scenarios.pools.support import check_whole, up
 from tests.scenarios.pools.test_recoding import code_of, nothing
 from tests.support.grid import until
@@ -86,3 +87,19 @@ async def test_a_neighbor_keeps_its_parity_until_the_widened_one_has_been_audite
         await cluster.senders.by_peer[p3].worker.complete_pass()
         assert "is needed until" in cluster.folding.progress(p3).problem
         resumed.set()
+
+
+async def test_a_home_from_before_does_not_delete_the_new_code_from_a_disk_with_no_layout(grid):
+    await up(grid, 1, objects=1, r=1)
+    snapshot(grid, "p1")
+    await grid["p1"].recode(r=2)
+    await become_well(grid)
+    await grid.close()
+    files = grid.shard_files("p1")
+    (grid.member("p1", 0) / marker.LAYOUT_FILE).write_bytes(b"damaged")
+    swap(grid, "p1", lambda name: name != "disks")
+    peer = await grid.start("p1")
+    await peer.cluster.upkeep.check_members()
+    await next(w for w in peer.parts.workers if w.name == "clearing other codes").complete_pass()
+    assert files
+    assert all(path.exists() for path in files)
