@@ -17,7 +17,7 @@ from p2pstore.code.parameters import FIELD_SIZE, Parameters
 BERTHS = 16
 MAX_PEERS = 32
 """In a larger network no more berths are taken, since a claim asks every peer."""
-_ROWS, _COLUMNS = 8, 2
+_ROWS, COLUMNS = 8, 2
 _UPPER_HALF = FIELD_SIZE // 2
 
 
@@ -28,7 +28,7 @@ class Berths(NamedTuple):
     helper: int
 
     def columns(self, width: int) -> bytes:
-        first = _UPPER_HALF + _COLUMNS * self.helper
+        first = _UPPER_HALF + COLUMNS * self.helper
         return bytes(x ^ _ROWS * self.giver for x in range(first, min(first + width, FIELD_SIZE)))
 
     @property
@@ -43,7 +43,7 @@ assert len(_BY_COLUMNS) == len(_PAIRS)
 
 def needed(code: Parameters) -> int:
     """How many berths a peer takes: a power of two, or 0 if its code can use none."""
-    count = max(max(code.data_rows) // _ROWS + 1, -(-code.delta // _COLUMNS))
+    count = max(max(code.data_rows) // _ROWS + 1, -(-code.delta // COLUMNS))
     fits = code.delta and code.spare_indicators >= _UPPER_HALF and count < BERTHS
     return 1 << (count - 1).bit_length() if fits else 0
 

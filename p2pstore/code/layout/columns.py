@@ -151,6 +151,26 @@ def for_cycle(giver: str, code: Parameters, taken: Iterable[bytes], gamma: int) 
     return next(_draws(giver, "", free, gamma)) if len(free) >= gamma else None
 
 
+def widened(
+    giver: str,
+    code: Parameters,
+    taken: Iterable[bytes],
+    helper: str,
+    old: bytes,
+    width: int,
+    pair: Berths | None,
+) -> bytes | None:
+    """`width` columns that begin with the `old`, or None if the field is exhausted.
+
+    They follow the `pair` of berths that the old ones did, while the helper's berth has columns.
+    Otherwise the further ones are drawn, so that no two givers are likely to add the same.
+    """
+    free, more = _free(code, taken), width - len(old)
+    if pair and width <= berths.COLUMNS and {*pair.columns(width)[len(old) :]} <= {*free}:
+        return pair.columns(width)
+    return old + next(_draws(giver, helper, free, more)) if len(free) >= more else None
+
+
 def lay_out(
     peers: Mapping[str, Parameters],
     neighbors: Mapping[str, Collection[str]],

@@ -186,13 +186,16 @@ class Negotiator:
         return Accepted(columns, self._directory.signed)
 
     def _check_columns(self, other: PeerRecord, columns: bytes, cycle: Cycle | None) -> None:
-        """Raise InvalidError unless `other` offers the right number of distinct, spare columns."""
+        """Raise InvalidError unless `other` offers the right number of distinct, spare columns.
+
+        After a change of code they may be too few, as they were reserved for an earlier δ. The
+        other side's `Widener` then adds the rest.
+        """
+        own = self._agreements.terms
         free = {*columns} - {*terms.parameters_of(other.terms).used_indicators}
-        if (
-            not len(free)
-            == len(columns)
-            == (cycle.gamma if cycle else self._agreements.terms.delta)
-        ):
+        most = cycle.gamma if cycle else own.delta
+        least = 0 if own.recodes and not cycle else most
+        if not least <= len(free) == len(columns) <= most:
             raise InvalidError(f"the columns that {other.name} offers do not fit its matrix")
 
     def _assign(self, other: PeerRecord, pair: Berths | None) -> bytes | Declined:

@@ -4,6 +4,7 @@ The old columns stay the first, so a fold that was made under them is part of th
 side stores the new columns first, and the neighbor takes them up at the next audit or review.
 """
 
+from p2pstore.code.layout import berths, columns
 from p2pstore.mesh.agreements import terms
 from p2pstore.mesh.agreements.book import Agreements
 from p2pstore.mesh.gossip.directory import Directory
@@ -32,8 +33,15 @@ class Widener:
         agreements = self._agreements
         if any(map(self._lacking, agreements.neighbors)):
             async with agreements.deciding():
-                code = terms.parameters_of(agreements.terms)
                 for old in agreements.neighbors:
-                    taken = (agreement.gives for agreement in agreements.all)
-                    if more := code.cross_columns(max(0, self._lacking(old)), taken):
-                        await agreements.put(codec.replace(old, gives=old.gives + more))
+                    if self._lacking(old) > 0 and (gives := self._widened(old)):
+                        await agreements.put(codec.replace(old, gives=gives))
+
+    def _widened(self, old: Agreement) -> bytes | None:
+        name, code = self._directory.name, terms.parameters_of(self._agreements.terms)
+        taken = (agreement.gives for agreement in self._agreements.all)
+        width = len(old.gives) + self._lacking(old)
+        pair = berths.of_agreement(old.gives, old.takes or b"")
+        return columns.widened(
+            name(self._directory.me), code, taken, name(old.peer), old.gives, width, pair
+        )

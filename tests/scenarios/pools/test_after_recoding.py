@@ -6,8 +6,10 @@ import pytest
 import trio
 
 from p2pstore.cluster.folding.sender import FoldSender
+from p2pstore.code.layout import berths
 from p2pstore.disks import marker
 from p2pstore.errors import UnreachableError
+from p2pstore.mesh.agreements.negotiator import Negotiator
 from tests.scenarios.losses.support import become_well, snapshot, survives_loss_of, swap
 from tests.scenarios.pools.support import check_whole, up
 from tests.scenarios.pools.test_recoding import code_of, nothing
@@ -87,6 +89,34 @@ async def test_a_neighbor_keeps_its_parity_until_the_widened_one_has_been_audite
         await cluster.senders.by_peer[p3].worker.complete_pass()
         assert "is needed until" in cluster.folding.progress(p3).problem
         resumed.set()
+
+
+async def test_a_proposal_from_before_delta_was_raised_is_accepted_and_widened(grid):
+    stored = await up(grid, 1, objects=1)
+    await grid["p1"].unlink("p2")
+    await grid.sync()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Negotiator, "_propose", unreachable)
+        with pytest.raises(UnreachableError):
+            await grid.peers["p1"].mesh.link(grid.id("p2"))
+        await grid["p2"].recode(delta=2)
+    await grid["p1"].link("p2")
+    await until_helped(grid, 3, "p1")
+    await check_whole(grid, stored)
+    assert fold_widths(grid, "p2") == {2}
+
+
+async def test_no_two_sites_add_the_same_columns_at_a_helper(grid):
+    await up(grid, 1, objects=0, r=4)
+    p2 = grid.id("p2")
+    await grid["p2"].recode(delta=2)
+    await until_helped(grid, 3, "p1", "p3")
+    sides = [grid.peers[name].mesh.agreements.get(p2) for name in ("p1", "p3")]
+    assert all(berths.of_agreement(side.gives, side.takes) for side in sides)
+    await grid["p2"].recode(delta=4)
+    await until_helped(grid, 5, "p1", "p3")
+    first, second = (grid.peers[name].mesh.agreements.get(p2).gives for name in ("p1", "p3"))
+    assert all(ours != theirs for ours, theirs in zip(first, second, strict=True))
 
 
 async def test_a_home_from_before_does_not_delete_the_new_code_from_a_disk_with_no_layout(grid):
