@@ -174,6 +174,12 @@ class Inventory(Protocol):
         It reads an entry for each lost row.
         """
 
+    async def misfits(self, owner: str) -> set[int]:
+        """Return the owner's segments with a piece here that was cut for another k.
+
+        It reads an entry for each own piece, if the code has changed or some row is damaged.
+        """
+
     def holds_soundly(self, piece: Piece) -> bool:
         """Return whether the piece is here, with enough shards to be decoded without help."""
 

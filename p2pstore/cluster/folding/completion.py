@@ -85,12 +85,26 @@ class Completion:
         return self._senders.all_audited and any(sender.witnessed for sender in self._senders)
 
     def _filled(self) -> list[Seat]:
-        """Return the new seats that are there, and whose shard only lost rows lack.
+        """Return the new seats that are there, and whose shard only lost or overwide rows lack.
 
         There are none while a scan is due, or in a band that may have shards outside its seats.
         """
         if self._scanner.state is Scan.DUE or not (filling := self._roster.filling):
             return []
-        kinds = self._index.damage.kinds().items()
+        kinds = [kind for kind in self._index.damage.kinds().items() if not self._overwide(*kind)]
         lacked = {(band, slot) for missing, bands in kinds for band in bands for slot in missing}
         return [s for s in filling if s not in lacked and not self._roster.has_unseated(s[0])]
+
+    def _overwide(self, missing: bytes, bands: list[int]) -> bool:
+        """Return whether every row with this damage has a piece of more than k blocks.
+
+        A restore that missed a change of code leaves those. They cannot be stored here, and only
+        compaction, which waits for the seats to be filled, can cut them anew.
+        """
+        first, k = 0, self._agreements.terms.k
+        while rows := self._index.damage.rows(missing, bands, first, 1):
+            pieces = self._index.own_pieces(rows[0], 1)
+            if not any(piece.row == rows[0] and len(piece.rows) > k for piece in pieces):
+                return False
+            first = rows[0] + 1
+        return True

@@ -1,5 +1,7 @@
 """Answers the layers above about what this cluster holds, and passes such questions to others."""
 
+import trio
+
 from p2pstore.cluster.decoding.reports import Reports
 from p2pstore.cluster.folding.readiness import Gauge, Sight
 from p2pstore.cluster.folding.senders import Senders
@@ -12,6 +14,8 @@ from p2pstore.mesh.mesh import Mesh
 from p2pstore.model.manifest import Piece
 from p2pstore.wire.messages.cluster import ListPieces, ListTroubled, Sighted, Troubled
 from p2pstore.wire.messages.control import Usage
+
+_PAGE_PIECES = 1024
 
 
 class Inventory:
@@ -67,6 +71,17 @@ class Inventory:
 
     def lost_segments(self) -> dict[str, list[int]]:
         return self._index.lost.segments()
+
+    async def misfits(self, owner: str) -> set[int]:
+        found, first = set[int](), 0
+        # A restore that missed a change of code leaves wider pieces, which cannot be repaired.
+        if self._shape.is_recoded or self._index.damage:
+            while page := self._index.own_pieces(first, _PAGE_PIECES):
+                labels = (piece.label for piece in page if len(piece.rows) != self._shape.k)
+                found.update(label.segment for label in labels if label.owner == owner)
+                first = page[-1].row + 1
+                await trio.lowlevel.checkpoint()
+        return found
 
     def holds_soundly(self, piece: Piece) -> bool:
         lacking = self._index.lacking_in(piece.row)

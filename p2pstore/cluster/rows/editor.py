@@ -208,7 +208,9 @@ class Editor:
     def _data(self, state: RowState, piece: Piece, content: Buffer) -> dict[int, Buffer]:
         """Return a piece's shards for the data members that are in sight."""
         if len(piece.rows) > self._shape.k:
-            raise DamagedRowError(f"row {piece.row} is from after a change of code: `restore`")
+            raise DamagedRowError(
+                f"row {piece.row} is of a wider code than the one that was restored: `compact`"
+            )
         shards = coding.data_shards(piece, content, self._shape.k)
         return {index: shard for index, shard in shards.items() if index in state.holdings}
 

@@ -46,10 +46,10 @@ def choose(
     for spread in (False, True):
         alike = [segment for segment in segments if segment.spread == spread]
         if chosen := _worth_packing(alike, capacity, thorough):
-            return _one_round(chosen, capacity)
+            return one_round(chosen, capacity)
     rows = other_pieces + sum(s.pieces for s in segments)
     high = sorted((s for s in segments if s.row >= rows), key=lambda s: -s.row)
-    return _one_round(high, capacity) if thorough or len(high) >= _WORTH_ROWS else []
+    return one_round(high, capacity) if thorough or len(high) >= _WORTH_ROWS else []
 
 
 def _worth_packing(segments: Sequence[Occupancy], capacity: int, thorough: bool) -> list[Occupancy]:
@@ -69,7 +69,7 @@ def _worth_packing(segments: Sequence[Occupancy], capacity: int, thorough: bool)
     return []
 
 
-def _one_round(candidates: Sequence[Occupancy], capacity: int) -> list[int]:
+def one_round(candidates: Sequence[Occupancy], capacity: int) -> list[int]:
     """Return as many of the first candidates as one round may move.
 
     Old segments are freed only after a round, so a round is kept small.

@@ -66,25 +66,30 @@ class Compactor:
     async def compact(self, *, thorough: bool = True) -> None:
         """Move and collect, round by round, for as long as that gains anything.
 
-        A gain is a new low in the number of segments, their size, or the sum of their rows. Unless
-        `thorough`, it moves only for a large gain, and at the cluster's background pace. Lost
-        segments are left where they are. It raises if a neighbor does not answer, if garbage cannot
-        be freed, or if a move fails and nothing was gained.
+        A gain is a new low in the number of segments, their size, the sum of their rows, or the
+        number that were cut for another k. Unless `thorough`, it moves only for a large gain, and
+        at the cluster's background pace. Lost segments are left where they are. It raises if a
+        neighbor does not answer, if garbage cannot be freed, or if a move fails and nothing was
+        gained.
         """
         async with self.lock:
-            best: tuple[float, ...] = (math.inf,) * 3
+            best: tuple[float, ...] = (math.inf,) * 4
             stalled = 0
             failure: P2PStoreError | None = None
             lost = set[int]()
             while stalled < _ROUNDS_WITHOUT_GAIN:
                 await self._settle()
                 segments = [s for s in await self._occupancies() if s.segment not in lost]
-                score = len(segments), sum(s.size for s in segments), sum(s.row for s in segments)
+                misfits = await self._misfits(segments) if thorough else []
+                sums = sum(s.size for s in segments), sum(s.row for s in segments)
+                score = len(segments), *sums, len(misfits)
                 gained = any(now < before for now, before in zip(score, best, strict=True))
                 if failure and not gained:
                     raise failure
                 best, stalled = tuple(map(min, score, best)), 0 if gained else stalled + 1
                 victims = self._choose(segments, thorough=thorough)
+                if misfits and (stalled or not victims):
+                    victims = occupancy.one_round(misfits, self._packer.chunk_bytes)
                 if not victims or stalled == _ROUNDS_WITHOUT_GAIN:
                     break
                 mover = self.mover(victims)
@@ -122,6 +127,11 @@ class Compactor:
             others += sum(s.pieces for s in segments if s.segment in owed)
             segments = [s for s in segments if s.segment not in owed]
         return occupancy.choose(segments, capacity, thorough=thorough, other_pieces=others)
+
+    async def _misfits(self, segments: list[Occupancy]) -> list[Occupancy]:
+        """Return those that were cut for another k, and so stand in the way of a split."""
+        found = await self._cluster.inventory.misfits(self._owner)
+        return [segment for segment in segments if segment.segment in found]
 
     async def _compact_if_changed(self) -> None:
         changes = self._cluster.inventory.changes(self._owner)

@@ -10,9 +10,11 @@ from p2pstore.code.layout import berths
 from p2pstore.disks import marker
 from p2pstore.errors import UnreachableError
 from p2pstore.mesh.agreements.negotiator import Negotiator
-from tests.scenarios.losses.support import become_well, snapshot, survives_loss_of, swap
+from p2pstore.mesh.gossip.directory import Directory
+from tests.scenarios.losses.support import BLOCK, become_well, snapshot, survives_loss_of, swap
 from tests.scenarios.pools.support import check_whole, up
-from tests.scenarios.pools.test_recoding import code_of, nothing
+from tests.scenarios.pools.test_recoding import code_of, nothing, widths
+from tests.support import content
 from tests.support.grid import until
 
 
@@ -117,6 +119,40 @@ async def test_no_two_sites_add_the_same_columns_at_a_helper(grid):
     await until_helped(grid, 5, "p1", "p3")
     first, second = (grid.peers[name].mesh.agreements.get(p2).gives for name in ("p1", "p3"))
     assert all(ours != theirs for ours, theirs in zip(first, second, strict=True))
+
+
+async def test_compaction_moves_an_old_piece_that_frees_no_row_so_that_it_can_split(grid):
+    await grid.up("complete:3", k=2, r=4, delta=2, block_bytes=BLOCK, disks=2)
+    stored = {"p1:bucket/only": content("only", 20_000)}
+    await grid["p1"].put("bucket/only", stored["p1:bucket/only"])
+    await grid["p1"].recode(k=4)
+    await grid["p1"].compact()
+    assert await widths(grid) == {4}
+    await grid.split("p1", "half")
+    await check_whole(grid, stored)
+
+
+async def test_compaction_moves_the_pieces_of_a_code_that_was_lost_with_the_site(grid, monkeypatch):
+    stored, accept = await up(grid, 1, objects=1, delta=2), Directory._accept_record
+
+    def deaf(directory, record, signed):
+        if not record.terms.recodes:
+            accept(directory, record, signed)
+
+    monkeypatch.setattr(Directory, "_accept_record", deaf)
+    await grid["p1"].recode(k=4)
+    stored["p1:bucket/new"] = content("new", 100_000)
+    await grid["p1"].put("bucket/new", stored["p1:bucket/new"])
+    await grid.destroy("p1")
+    await grid.restore("p1", disks=[grid.member("p1", 0)])
+    assert await code_of(grid) == (2, 2, 2)
+    await grid.peers["p1"].cluster.upkeep.repair()
+    assert "`compact`" in "".join((await grid["p1"].status()).owed.reasons)
+    await grid.restart("p1", without_index=True)
+    await grid.peers["p1"].cluster.upkeep.repair()
+    await grid["p1"].compact()
+    await check_whole(grid, stored)
+    assert await widths(grid) == {2}
 
 
 async def test_a_home_from_before_does_not_delete_the_new_code_from_a_disk_with_no_layout(grid):
