@@ -137,11 +137,15 @@ class Evictor:
     async def _give_up(self, heir: str) -> Succession:
         """Give up what cannot be recovered from departed clusters, and return what that was.
 
-        Raise, and give up nothing, while a peer or a member that is out of sight may have any of
-        it.
+        This peer's own namespace is left alone, unless it has segments in such a cluster. Raise,
+        and give up nothing, while a peer or a member that is out of sight may have any of it.
         """
         await self._store.open_all()
-        kept = list(self._store.kept.values())
+        kept = [
+            each
+            for owner, each in list(self._store.kept.items())
+            if owner != self._directory.me or await each.evacuator.stranded()
+        ]
         found = [(each, await each.assess(stranded_only=True)) for each in kept]
         losses = summarize([loss for _, loss in found])
         if losses.doubts:

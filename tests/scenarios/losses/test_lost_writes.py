@@ -9,6 +9,8 @@ from p2pstore import (
     RefusedError,
     UnrecoverableError,
 )
+from p2pstore.code.parameters import Parameters
+from p2pstore.daemon.enrol import PeerSpec
 from p2pstore.wire.messages.cluster import SetFold
 from p2pstore.wire.messages.control import Losses
 from tests.scenarios.losses.support import (
@@ -240,3 +242,28 @@ async def test_a_lost_long_table_spoils_only_the_listings_that_overlap_it(grid, 
     await become_well(grid)
     grid.check_parity()
     assert await grid.contents("p1", "bucket") == {"a/safe": SAFE, "z/safe": SAFE}
+
+
+async def test_an_eviction_gives_up_nothing_that_the_evicted_peer_had_no_part_in(grid):
+    await up(grid)
+    await grid["p1"].put("bucket/key", OLD)
+    await grid.sync()
+    links = grid.peers["p1"].mesh.links
+    exchange = links.exchange
+
+    async def all_but_one_row(peer, request, *payload):
+        if isinstance(request, SetFold) and request.piece.row == 1:
+            raise RefusedError("not this one")
+        return await exchange(peer, request, *payload)
+
+    links.exchange = all_but_one_row
+    await grid["p1"].put("bucket/key", NEW)
+    await grid["p1"].put("bucket/later", SAFE)
+    await grid.destroy("p1")
+    await restore(grid)
+    await grid.add(PeerSpec("gone", Parameters(1, 2, 1)), ["p2"])
+    await until(lambda: grid.peers["p1"].mesh.directory.named("gone"))
+    await grid.destroy("gone")
+    await grid["p1"].evict("gone", give_up=True, timeout=10)
+    with pytest.raises(IncompleteError, match="cannot be found"):
+        await grid["p1"].get("bucket/key")
