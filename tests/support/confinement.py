@@ -10,6 +10,8 @@ import pytest
 from tests.support.daemons import Daemon
 from tests.support.processes import COMMAND
 
+_UNSHARE = ["unshare", "--map-root-user", "--mount"]
+
 
 def _need(*trial):
     try:
@@ -27,15 +29,18 @@ def bound_by_modes():
     return prefix
 
 
+def need_mounts(folder):
+    _need(*_UNSHARE, "mount", "-t", "tmpfs", folder, "--source")
+
+
 @contextmanager
 def small_disk(folder, size):
     """Mount one at `folder`, in a namespace. Gives the prefix to enter that, and a path into it."""
-    unshare = ["unshare", "--map-root-user", "--mount"]
     folder.mkdir()
-    _need(*unshare, "mount", "-t", "tmpfs", folder, "--source")
+    need_mounts(folder)
     script = f'mount -t tmpfs -o size={size} none "$0" && echo && read _'
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([*unshare, "sh", "-c", script, folder], **pipes) as holder:
+    with subprocess.Popen([*_UNSHARE, "sh", "-c", script, folder], **pipes) as holder:
         assert holder.stdout.readline()
         prefix = ["nsenter", "-t", str(holder.pid), "--user", "--mount", "--preserve-credentials"]
         yield prefix, Path(f"/proc/{holder.pid}/root{folder}")

@@ -66,3 +66,10 @@ async def settle(site: Site, seconds: float, trace: Callable[[str], None]) -> No
     """Wait until a pool is balanced, and its leaving disks are gone."""
     if site.is_pool:
         await disks.settle(site.session(trace), "", no_progress, seconds)
+
+
+async def write_off_missing(site: Site, trace: Callable[[str], None]) -> None:
+    """Remove each disk that is gone for good, as `status` advises, without waiting for that."""
+    for disk in await site.client(trace).disks() if site.is_pool else ():
+        if disk.state == "missing":
+            await site.session(trace).call(RemoveDisk(disk.path, force=True))

@@ -9,6 +9,7 @@ from contextlib import suppress
 from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
 from p2pstore.errors import P2PStoreError
+from p2pstore.lab.simulation import operator
 from p2pstore.lab.simulation.checks.model import ViolationError
 from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.lab.simulation.stories import storm
@@ -66,6 +67,7 @@ async def _mend(world: World, tolerable: bool) -> None:
     await world.reconnect()
     for site in world.sites:
         await site.client(world.trace).replace_member(wait=False)
+        await operator.write_off_missing(site, world.trace)
     await check_promises(world)
     for site in world.sites:
         await _rebuild(world, site, tolerable)
