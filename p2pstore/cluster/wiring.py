@@ -174,6 +174,7 @@ class WiredCluster:
         self.pooling = None
         if isinstance(roster, DiskPool):
             self.pooling = tender = Tender(
+                runtime,
                 shape,
                 roster,
                 database,

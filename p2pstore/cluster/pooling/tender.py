@@ -21,6 +21,7 @@ from p2pstore.disks.pool.pool import DiskPool
 from p2pstore.disks.roster import Share
 from p2pstore.errors import RefusedError
 from p2pstore.runtime.pacing import Pace
+from p2pstore.runtime.seam import Runtime
 from p2pstore.runtime.workers import Workers
 from p2pstore.wire.messages.control import DiskStatus, Outstanding
 
@@ -30,6 +31,7 @@ class Tender:
 
     def __init__(
         self,
+        runtime: Runtime,
         shape: Shape,
         pool: DiskPool,
         database: sqlite3.Connection,
@@ -46,7 +48,7 @@ class Tender:
         self._scanner = scanner
         self._pruner = Pruner(pool, index, knowledge, workers)
         self._scales = scales = Scales(database, pool)
-        self.unseated = unseated = UnseatedShards(shape, pool, rows, pace, workers)
+        self.unseated = unseated = UnseatedShards(runtime, shape, pool, rows, index, pace, workers)
         self.reseater = reseater = Reseater(
             pool, levels, scanner, scales, moving.grace_seconds, workers
         )

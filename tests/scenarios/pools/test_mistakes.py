@@ -1,0 +1,94 @@
+"""What operators get wrong with a pool's disks costs no data, and hides no trouble."""
+
+from contextlib import suppress
+
+import pytest
+
+from p2pstore import P2PStoreError
+from tests.scenarios.pools.support import check_whole, up
+from tests.support import content
+
+
+async def put_alone(grid, stored):
+    """Stores an object at p1 that reaches no neighbor, and leaves those stopped."""
+    for name in ("p2", "p3"):
+        await grid.stop(name)
+    stored["p1:bucket/alone"] = content("alone", 20_000)
+    await grid["p1"].put("bucket/alone", stored["p1:bucket/alone"])
+
+
+async def put_at_p2(grid, stored):
+    """Has p2 fold pieces into the rows that p1 used last."""
+    for number in range(4):
+        stored[address := f"p2:bucket/late-{number}"] = content(number, 30_000)
+        await grid["p2"].put(address, stored[address])
+
+
+async def start_neighbors(grid):
+    for name in ("p2", "p3"):
+        await grid.start(name)
+
+
+@pytest.mark.parametrize("removed", [False, True])
+async def test_a_disk_brings_back_what_only_it_had_though_neighbors_wrote_meanwhile(grid, removed):
+    stored = await up(grid, 1, objects=0, r=1)
+    await put_alone(grid, stored)
+    await grid.unplug("p1", [0])
+    await start_neighbors(grid)
+    await grid["p1"].add_disk(grid.member("p1", 1))
+    if removed:
+        await grid["p1"].remove_disk(grid.member("p1", 0), timeout=15)
+    await put_at_p2(grid, stored)
+    await grid.plug("p1", [0])
+    await grid["p1"].add_disk(grid.member("p1", 0))
+    await grid.sync()
+    assert await grid.read("p1", stored) == stored
+    await check_whole(grid, stored)
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 2), (2, 0)], ids=str)
+async def test_disks_that_return_one_by_one_decode_what_only_they_had(grid, order):
+    stored = await up(grid, 3, objects=0, r=1)
+    await put_alone(grid, stored)
+    await grid.unplug("p1", range(3))
+    await start_neighbors(grid)
+    for index in (3, 4, 5):
+        await grid["p1"].add_disk(grid.member("p1", index))
+    await put_at_p2(grid, stored)
+    for index in order:
+        await grid.plug("p1", [index])
+        with suppress(P2PStoreError):
+            await grid.peers["p1"].cluster.pooling.unseated.worker.complete_pass()
+    await grid["p1"].remove_disk(grid.member("p1", 3 - sum(order)), timeout=10)
+    assert await grid.read("p1", stored) == stored
+
+
+async def test_a_one_disk_site_mends_rot_and_torn_files_with_help(grid):
+    stored = await up(grid, 1, objects=2, r=1)
+    for number, path in enumerate(grid.shard_files("p1")[::2]):
+        data = path.read_bytes()
+        path.write_bytes(
+            data[: len(data) // 2] if number % 2 else data[:-1] + bytes([data[-1] ^ 1])
+        )
+    assert await grid.read("p1", stored) == stored
+    await grid["p1"].scrub()
+    await check_whole(grid, stored)
+
+
+async def test_a_long_removed_disk_brings_back_nothing_that_was_deleted(grid):
+    stored = await up(grid, 1, objects=3, r=1)
+    await grid.unplug("p1", [0])
+    await grid["p1"].add_disk(grid.member("p1", 1))
+    await grid["p1"].remove_disk(grid.member("p1", 0))
+    for number in range(3):
+        del stored[f"p1:bucket/more-{number}"]
+        await grid["p1"].delete(f"bucket/more-{number}")
+    await grid["p1"].compact()
+    await grid.sync()
+    grid.erase("p1", [1])
+    await grid["p1"].add_disk(grid.member("p1", 1))
+    await grid.sync()
+    await grid.plug("p1", [0])
+    await grid["p1"].add_disk(grid.member("p1", 0))
+    await check_whole(grid, stored)
+    assert await grid.keys("p1", "bucket/more") == []
