@@ -1,6 +1,7 @@
 """Empties a member's folder, so that it can be used again."""
 
 import errno
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
@@ -8,14 +9,14 @@ from pathlib import Path
 from p2pstore.disks import floors, marker, shard
 from p2pstore.runtime.seam import Disk
 
-_OWN_PREFIX = "p2pstore-"
+_OWN_FILE = re.compile(r"p2pstore-(member|home|layout|trial|process|lock|tls\.pem)(\.new)?")
 
 
 def erase(disk: Disk, root: Path) -> None:
     """Durably remove a member's shards, floors, other files and marker. It blocks.
 
     The marker goes last, so that what a crash leaves is still known to be this member's. Files
-    whose names are not like p2pstore's stay where they are, and so do their folders.
+    whose names p2pstore never gives stay where they are, and so do their folders.
     """
     for tree in marker.trees(disk, root):
         rows = tree / marker.ROWS_FOLDER
@@ -24,7 +25,7 @@ def erase(disk: Disk, root: Path) -> None:
         _erase_rest(disk, tree)
         _remove_if_empty(disk, root / marker.SLOTS_FOLDER if tree == root else tree)
     for name in _names(disk, root):
-        if name.startswith(_OWN_PREFIX) and name != marker.FILE_NAME:
+        if _OWN_FILE.fullmatch(name) and name != marker.FILE_NAME:
             disk.remove(root / name)
     disk.sync_folder(root)
     disk.remove(root / marker.FILE_NAME)

@@ -29,6 +29,18 @@ async def start_neighbors(grid):
         await grid.start(name)
 
 
+async def test_removing_a_disk_leaves_the_operators_own_files(grid):
+    await up(grid, 1, objects=0)
+    (folder := grid.member("p1", 1)).mkdir()
+    (folder / "p2pstore-notes").mkdir()
+    own = ["p2pstore-kit.txt", "p2pstore-home.tar", "p2pstore-notes/disks.txt", "photo.jpg"]
+    for name in own:
+        (folder / name).write_text("mine")
+    await grid["p1"].add_disk(folder, wait=True)
+    await grid["p1"].remove_disk(folder)
+    assert {p for p in folder.rglob("*") if p.is_file()} == {folder / name for name in own}
+
+
 @pytest.mark.parametrize("removed", [False, True])
 async def test_a_disk_brings_back_what_only_it_had_though_neighbors_wrote_meanwhile(grid, removed):
     stored = await up(grid, 1, objects=0, r=1)
