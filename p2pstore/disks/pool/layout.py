@@ -1,6 +1,6 @@
 """The layout of a pool: which disk has each slot of each band."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Annotated, TypeAlias
 
 import msgspec
@@ -100,6 +100,24 @@ def unpack(content: bytes, own: Marker, recodes: int) -> PoolLayout | None:
             received=(),
         )
     return layout
+
+
+def last_seen(
+    before: Mapping[int, str], present: Mapping[int, str], blank: Collection[str]
+) -> dict[int, str]:
+    """Return the place that stands for each disk that was somewhere `before`, and is not `present`.
+
+    When a disk drops out, the others may shift into its mount point. It is then looked for at the
+    `blank` place that they have left, so that its own name does not mean another disk.
+    """
+    came_from = {at: before[disk] for disk, at in present.items() if disk in before}
+    found = {}
+    for disk in before.keys() - present.keys():
+        place = before[disk]
+        for _ in came_from:
+            place = came_from.get(place, place)
+        found[disk] = place if place in blank else before[disk]
+    return found
 
 
 def changes(old: Seats, new: Seats, bands: Iterable[int]) -> dict[Seat, int]:

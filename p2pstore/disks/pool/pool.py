@@ -279,8 +279,7 @@ class DiskPool(Roster):
         known = {drive.place: drive for drive in self.drives.values()}
         drives: dict[int, Drive] = {}
         unusable: dict[Place, str] = {}
-        # Of two copies of one disk, the one that is in use stays so.
-        for place in sorted(answers, key=lambda place: place not in known):
+        for place in sorted(answers, key=lambda p: (p not in known, *self._doubts(answers[p]))):
             found = answers[place]
             if (old := known.get(place)) and (
                 isinstance(found, ExhaustedError)
@@ -313,6 +312,15 @@ class DiskPool(Roster):
         if drives and not (unusable or self.layout.seats):
             with suppress(MemberError, UnwritableError, ExhaustedError):
                 await self._begin()
+
+    def _doubts(self, found: object) -> tuple[int, bool]:
+        """Rank copies of one disk, of which none is in use: the likeliest to be the original first.
+
+        That has the newest layout, and is at the place where that layout last saw it.
+        """
+        if not (isinstance(found, Drive) and found.stored):
+            return 1, True
+        return -found.stored.version, (found.number, found.place.name) not in found.stored.places
 
     async def _begin(self) -> None:
         """Make the first layout. Unless the pool is known to be new, every seat is filling."""
@@ -378,8 +386,9 @@ class DiskPool(Roster):
         if not wanted.seats:
             return wanted
         blank, holders = {place.name for place in self.unusable}, wanted.holders
-        places = {n: at for n, at in wanted.places if n in holders or at in blank}
-        places |= {number: drive.place.name for number, drive in self.drives.items()}
+        present = {number: drive.place.name for number, drive in self.drives.items()}
+        last = layout.last_seen(dict(wanted.places), present, blank)
+        places = {n: at for n, at in last.items() if n in holders or at in blank} | present
         leaving = tuple(disk for disk in wanted.leaving if disk in places)
         return codec.replace(wanted, places=tuple(sorted(places.items())), leaving=leaving)
 

@@ -1,11 +1,12 @@
 """What operators get wrong with a pool's disks costs no data, and hides no trouble."""
 
+import shutil
 from contextlib import suppress
 
 import pytest
 
 from p2pstore import P2PStoreError
-from tests.scenarios.pools.support import check_whole, up
+from tests.scenarios.pools.support import check_whole, states, up
 from tests.support import content
 
 
@@ -73,6 +74,32 @@ async def test_disks_that_return_one_by_one_decode_what_only_they_had(grid, orde
             await grid.peers["p1"].cluster.pooling.unseated.worker.complete_pass()
     await grid["p1"].remove_disk(grid.member("p1", 3 - sum(order)), timeout=10)
     assert await grid.read("p1", stored) == stored
+
+
+async def test_a_missing_disk_is_still_awaited_when_the_others_shift_mount_points(grid):
+    stored = await up(grid, 3, r=1)
+    await grid.stop("p1")
+    await grid.unplug("p1", [0])
+    for index in (1, 2):
+        grid.member("p1", index).rename(grid.member("p1", index - 1))
+    await grid.start("p1")
+    found = [(disk.path[-1], disk.state) for disk in await grid["p1"].disks()]
+    assert found == [("0", "ok"), ("1", "ok"), ("2", "missing")]
+    await grid["p1"].remove_disk(grid.member("p1", 2))
+    assert await states(grid) == {"0": "ok", "1": "ok"}
+    await check_whole(grid, stored)
+
+
+async def test_an_old_copy_at_another_disks_mount_point_does_not_oust_the_disk(grid):
+    stored = await up(grid, 2, objects=0, r=1)
+    shutil.copytree(grid.member("p1", 1), backup := grid.folder / "backup")
+    await put_alone(grid, stored)
+    await grid.stop("p1")
+    await grid.unplug("p1", [0])
+    backup.rename(grid.member("p1", 0))
+    await grid.start("p1")
+    found = [(disk.path[-1], disk.state) for disk in await grid["p1"].disks()]
+    assert found == [("0", "missing"), ("1", "ok")]
 
 
 async def test_a_one_disk_site_mends_rot_and_torn_files_with_help(grid):
