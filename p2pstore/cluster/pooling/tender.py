@@ -128,7 +128,9 @@ class Tender:
         pool, code = self._pool, self._pool.terms.code
         staying = {*pool.drives, *pool.missing_since} - {*pool.layout.leaving}
         weights, name = self._scales.weights([disk]), dict(pool.layout.places).get(disk)
-        if disk in pool.layout.holders and disk in staying:
+        # One with no seat yet may be what an earlier removal counts on.
+        emptying = pool.layout.holders.intersection(pool.layout.leaving)
+        if disk in staying and (disk in pool.layout.holders or emptying):
             if not weights:
                 raise RefusedError(f"no other disk could take the bands of {name}: `disk add` one")
             before, after = (

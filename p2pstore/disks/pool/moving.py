@@ -117,8 +117,10 @@ class Move:
         drives = {drive for route in moving.values() for drive in route}
         if pool.arrivals != self._arrivals or not drives <= {*pool.drives.values()}:
             raise ChangedError("a disk came or went while bands were being moved")
-        if moving:
-            moves = {seat: route.target.number for seat, route in moving.items()}
+        moves = {seat: route.target.number for seat, route in moving.items()}
+        if not {*moves.values()}.isdisjoint(pool.layout.leaving):
+            raise ChangedError("a disk began to be removed while bands were being moved to it")
+        if moves:
             await pool.switch(moves, self._flawed & moves.keys())
 
     async def _copy(self, row: int, *, last: bool) -> int:

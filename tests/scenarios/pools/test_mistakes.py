@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import pytest
 
-from p2pstore import P2PStoreError
+from p2pstore import P2PStoreError, RefusedError
 from tests.scenarios.pools.support import check_whole, states, up
 from tests.support import content
 
@@ -100,6 +100,16 @@ async def test_an_old_copy_at_another_disks_mount_point_does_not_oust_the_disk(g
     await grid.start("p1")
     found = [(disk.path[-1], disk.state) for disk in await grid["p1"].disks()]
     assert found == [("0", "missing"), ("1", "ok")]
+
+
+async def test_the_disk_that_a_removal_counts_on_cannot_be_removed_unforced(grid):
+    await up(grid, 4, objects=0)
+    async with grid.peers["p1"].cluster.pooling.balancer._moving:
+        await grid["p1"].add_disk(grid.member("p1", 4))
+        with pytest.raises(P2PStoreError):
+            await grid["p1"].remove_disk(grid.member("p1", 0), timeout=0.2)
+        with pytest.raises(RefusedError, match="would survive 0"):
+            await grid["p1"].remove_disk(grid.member("p1", 4), timeout=5)
 
 
 async def test_a_one_disk_site_mends_rot_and_torn_files_with_help(grid):
