@@ -220,7 +220,7 @@ class DiskAdmin:
                 raise RefusedError(f"it is {found}, or is listed under another path")
             if isinstance(place, RemotePlace):
                 raise RefusedError(f"{found}. Give `member serve` there a token from `disk invite`")
-            await place.check_unused(new := home.new_disk(self._runtime))
+            new = await self._marker_for(place, home)
             self._pool()
             await place.mark(new, adopt=True)
         except NotPoolError:
@@ -228,6 +228,20 @@ class DiskAdmin:
         except P2PStoreError as error:
             raise RefusedError(f"cannot add {place.name}: {error}") from error
         return new.member
+
+    async def _marker_for(self, place: Place, home: Home) -> Marker:
+        """Return the marker for a folder that has none, or raise if it has another's shards.
+
+        A disk that was a member has shards which only its old number shows, so it gets that back.
+        """
+        try:
+            await place.check_unused(new := home.new_disk(self._runtime))
+        except P2PStoreError:
+            entry = self._entry(place.name) if self._cluster.pooling else None
+            if not entry or entry.disk is None:
+                raise
+            await place.check_unused(new := home.disk_marker(entry.disk))
+        return new
 
     def _entry(self, path: str) -> report.Entry | None:
         return next((e for e in report.entries(self._pool()[0]) if e.path == path), None)

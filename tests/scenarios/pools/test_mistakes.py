@@ -6,6 +6,7 @@ from contextlib import suppress
 import pytest
 
 from p2pstore import P2PStoreError, RefusedError
+from p2pstore.disks import marker
 from tests.scenarios.pools.support import check_whole, states, up
 from tests.support import content
 
@@ -110,6 +111,18 @@ async def test_the_disk_that_a_removal_counts_on_cannot_be_removed_unforced(grid
             await grid["p1"].remove_disk(grid.member("p1", 0), timeout=0.2)
         with pytest.raises(RefusedError, match="would survive 0"):
             await grid["p1"].remove_disk(grid.member("p1", 4), timeout=5)
+
+
+@pytest.mark.parametrize("disks", [1, 0], ids=["pool", "members"])
+async def test_a_disk_whose_marker_has_rotted_is_taken_back_with_its_shards(grid, disks):
+    stored = await up(grid, disks, objects=0, r=1)
+    await grid["p1"].make_pool()
+    await put_alone(grid, stored)
+    (grid.member("p1", 0) / marker.FILE_NAME).write_bytes(b"rot")
+    assert (await states(grid))["0"] == "missing"
+    await grid["p1"].add_disk(grid.member("p1", 0))
+    await start_neighbors(grid)
+    await check_whole(grid, stored)
 
 
 async def test_a_one_disk_site_mends_rot_and_torn_files_with_help(grid):
