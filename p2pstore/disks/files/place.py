@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from p2pstore.disks import halves, marker
@@ -16,7 +16,7 @@ from p2pstore.disks.marker import Marker
 from p2pstore.errors import RefusedError
 from p2pstore.model.lineage import Division
 from p2pstore.runtime.folder_lock import FolderLock
-from p2pstore.runtime.seam import Runtime
+from p2pstore.runtime.seam import Runtime, Stamp
 
 
 class FolderPlace:
@@ -36,10 +36,14 @@ class FolderPlace:
         self._unflushed: defaultdict[Path, Unflushed] = defaultdict(Unflushed)
         self._queue = JobQueue(runtime.pool, self._access.note_error)
         self._lock = FolderLock(runtime.disk, root)
+        self._stamp: Stamp | None = None
+        """Of the marker that was last found, unless this object has written one since."""
+        self._swaps = 0
+        """How often another copy of a marker was found, as when a backup is mounted over a disk."""
 
     @property
     def visits(self) -> int:
-        return self._access.regained + self._queue.interruptions
+        return self._access.regained + self._queue.interruptions + self._swaps
 
     @property
     def trouble(self) -> str:
@@ -52,9 +56,11 @@ class FolderPlace:
                 self._lock.release()
                 return found if self._disk.allows(path, write=False) else denial(path)
             try:
-                self._lock.take(self._disk.stamp(path))
+                self._lock.take(stamp := self._disk.stamp(path))
             except BlockingIOError:
                 return InUse()
+            self._swaps += self._stamp not in (None, stamp)
+            self._stamp = stamp
             self._access.review()
             return found
 
@@ -120,11 +126,9 @@ class FolderPlace:
     @contextmanager
     def _writing(self) -> Iterator[None]:
         """Hold the folder's lock for the length of the block, unless it is held already."""
-        if self._lock.is_held:
+        self._stamp = None
+        with nullcontext() if self._lock.is_held else sole_writer(self._runtime, self._root):
             yield
-        else:
-            with sole_writer(self._runtime, self._root):
-                yield
 
 
 @contextmanager

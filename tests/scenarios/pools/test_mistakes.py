@@ -154,3 +154,15 @@ async def test_a_long_removed_disk_brings_back_nothing_that_was_deleted(grid):
     await grid["p1"].add_disk(grid.member("p1", 0))
     await check_whole(grid, stored)
     assert await grid.keys("p1", "bucket/more") == []
+
+
+async def test_an_old_copy_that_is_mounted_over_a_disk_is_noticed(grid):
+    stored = await up(grid, 1, objects=0, r=1)
+    shutil.copytree(grid.member("p1", 0), backup := grid.folder / "backup")
+    stored["p1:bucket/later"] = content("later", 60_000)
+    await grid["p1"].put("bucket/later", stored["p1:bucket/later"])
+    await grid.sync()
+    grid.erase("p1", [0])
+    backup.rename(grid.member("p1", 0))
+    await grid["p1"].disks()
+    await check_whole(grid, stored)
