@@ -48,7 +48,7 @@ from p2pstore.wire.messages.control import (
     Sync,
     Unlink,
 )
-from p2pstore.wire.messages.disks import ListDisks, Recode, RemoveDisk
+from p2pstore.wire.messages.disks import ListDisks, Recode
 from p2pstore.wire.messages.objects import BucketInfo, Explanation, ObjectInfo, Placement, Written
 from p2pstore.wire.transport import control
 
@@ -301,7 +301,7 @@ class AsyncClient:
     ) -> None:
         """Return once a disk is not needed. With `force`, even if the site then survives fewer."""
         check_patience(timeout)
-        await self._session.call(RemoveDisk(location := pools.required(place), force))
+        location = await pools.remove(self._session, pools.required(place), force=force)
         await pools.settle(self._session, location, progress, timeout)
 
     async def recode(

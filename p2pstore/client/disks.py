@@ -16,6 +16,7 @@ from p2pstore.wire.messages.disks import (
     ListDisks,
     MakePool,
     Recode,
+    RemoveDisk,
 )
 
 _POLL_SECONDS = 0.05
@@ -46,11 +47,35 @@ async def make_pool(session: Session) -> None:
 
 async def add(session: Session, location: str) -> None:
     """Add a disk. Members become a pool only once the peer has found the new place to be fit."""
+    location = await _as_listed(session, location, only_missing=True)
     try:
         await session.call(AddDisk(location))
     except NotPoolError:
         await make_pool(session)
         await session.call(AddDisk(location))
+
+
+async def remove(session: Session, location: str, *, force: bool) -> str:
+    """Begin to remove a disk, and return the name under which the peer lists it."""
+    location = await _as_listed(session, location, only_missing=False)
+    await session.call(RemoveDisk(location, force))
+    return location
+
+
+async def _as_listed(session: Session, location: str, *, only_missing: bool) -> str:
+    """Return the peer's name for a folder that it lists under another path, or else `location`.
+
+    Links are not followed in the path of a disk that is in trouble, since that could hang.
+    """
+    disks = (await session.call(ListDisks())).disks
+    if location.startswith("tcp://") or any(disk.path == location for disk in disks):
+        return location
+    for disk in (disk for disk in disks if os.path.isabs(disk.path)):
+        follows = not disk.reason and (disk.state == "missing" or not only_missing)
+        plain = os.path.realpath if follows else os.path.normpath
+        if plain(disk.path) == plain(location):
+            return disk.path
+    return location
 
 
 async def recode(session: Session, request: Recode, progress: Progress, patience: float) -> None:

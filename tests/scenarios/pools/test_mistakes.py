@@ -166,3 +166,15 @@ async def test_an_old_copy_that_is_mounted_over_a_disk_is_noticed(grid):
     backup.rename(grid.member("p1", 0))
     await grid["p1"].disks()
     await check_whole(grid, stored)
+
+
+async def test_another_path_to_a_listed_folder_means_that_disk(grid):
+    stored = await up(grid, 2, objects=0, r=1)
+    (alias := grid.folder / "alias").symlink_to(grid.home("p1") / "disks")
+    grid.erase("p1", [0])
+    await grid["p1"].add_disk(alias / "0")
+    await grid.restart("p1")
+    await check_whole(grid, stored)
+    assert len(await grid["p1"].disks()) == 2
+    await grid["p1"].remove_disk(alias / "1")
+    assert await states(grid) == {"0": "ok"}
