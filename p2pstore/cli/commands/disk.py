@@ -30,6 +30,13 @@ def note_shared(places: Sequence[str], advice: str) -> None:
         output.complain(advice, "note")
 
 
+def _note_shared_disks(disks: Sequence[DiskStatus]) -> None:
+    note_shared(
+        [disk.path for disk in disks if disk.state != "missing" and not disk.reason],
+        "some of its disks are on one file system, and so will fail together",
+    )
+
+
 def _survives(status: Status) -> str:
     alone, disks = status.tolerance[0], sum(disk.state != "missing" for disk in status.members)
     return f"Of its {counted(disks, 'disk')}, the site now survives the loss of {alone} alone."
@@ -48,6 +55,7 @@ def list_disks(context: typer.Context, as_json: Json = False) -> None:
         output.print_json(disks)
     else:
         _print(disks)
+        _note_shared_disks(disks)
 
 
 @app.command()
@@ -66,10 +74,7 @@ def add(
         return await client.status()
 
     status = with_client(context, work)
-    note_shared(
-        [disk.path for disk in status.disks if disk.state != "missing"],
-        "some of its disks are on one file system, and so will fail together",
-    )
+    _note_shared_disks(status.disks)
     outlook = _survives(status) if wait else "Bands move to it in the background: see `disk list`."
     output.report(as_json, status.disks, f"Added {location_of(place)}. {outlook}")
 
@@ -86,13 +91,21 @@ def remove(
 ) -> None:
     """Move or rebuild a disk's bands on the others, and return when it is not needed."""
 
-    async def work(client: AsyncClient) -> Status:
+    async def work(client: AsyncClient) -> tuple[bool, Status]:
+        was_missing = any(disk.state == "missing" for disk in await client.disks())
         with output.progress_bar("moving bands") as progress:
             await client.remove_disk(place, force=force, timeout=timeout, progress=progress)
-        return await client.status()
+        return was_missing, await client.status()
 
-    status = with_client(context, work)
+    was_missing, status = with_client(context, work)
     line = f"{location_of(place)} is no longer needed. {_survives(status)}"
+    if was_missing and status.problems:
+        for problem in status.problems:
+            output.complain(problem, "warning")
+        line = (
+            f"{location_of(place)} is out of the pool. Keep it until `status` has no problem: it "
+            "may hold the only copy of something, which `disk add` would take back."
+        )
     output.report(as_json, status.disks, line)
 
 
