@@ -75,7 +75,7 @@ def test_no_seed_with_lean_codes_breaks_an_invariant(story, wanted):
         ({"calamity": "homes lost"}, set()),
         in_full({"calamity": "heavy damage", "lean": True}, {"code changed"}),
     ],
-    ids=str,
+    ids=["storm", "churn", "homes lost", "heavy damage"],
 )
 def test_no_seed_with_pools_breaks_an_invariant(story, wanted):
     check((1,), wanted, pools=True, **story)
