@@ -11,7 +11,7 @@ from p2pstore.cluster.folding.retirer import Retirer
 from p2pstore.cluster.folding.sender import FoldSender
 from p2pstore.cluster.repair.repairer import Repairer
 from p2pstore.cluster.splitting.splitter import Splitter
-from p2pstore.membership import evict, leave
+from p2pstore.membership import evict, leave, recode
 from p2pstore.membership.dependents import Dependents
 from p2pstore.membership.election import Election
 from p2pstore.membership.restore import phases as restore
@@ -169,4 +169,5 @@ def test_the_manual_lists_every_phase_in_order():
     page = (Path(__file__).parents[2] / "docs" / "membership.md").read_text("utf-8")
     rows = [line.split("|") for line in page.split("## Phases")[1].split("\n## ")[0].splitlines()]
     listed = [phase for row in rows if len(row) > 2 for phase in re.findall("`(.*?)`", row[2])]
-    assert listed == [phase for module in (restore, evict, leave, split) for phase in module.Phase]
+    modules = restore, evict, leave, split, recode
+    assert listed == [phase for module in modules for phase in module.Phase]

@@ -89,17 +89,17 @@ def trust_any_host(patch):
 
 
 SABOTAGES = [
-    (fold_twice, None, "differs from a fresh encoding", 4),
+    (fold_twice, None, "differs from a fresh encoding", 3),
     (write_in_place, None, "has a hole", 0),
-    (drop_early, None, "a piece that was dropped", 0),
-    (trust_the_disk, None, "differs from a fresh encoding", 9),
+    (drop_early, None, "a piece that was dropped", 1),
+    (trust_the_disk, None, "differs from a fresh encoding", 1),
     (wait_for_the_lost, "site lost while it owes", "never ends", 2),
     (wait_for_the_lost, "site lost in a write", "never ends", 2),
     (hide_spoiled_rows, "site lost while it owes", "would not survive", 2),
-    (bury_the_originals_writes, "copied home", "would not survive", 0),
-    (trust_the_backup, "rollback", "would not survive", 6),
-    (vouch_for_lost_folds, "parity lost", "said not to exist", 4),
-    (trust_any_host, "host unlinked", "would not survive", 3),
+    (bury_the_originals_writes, "copied home", "would not survive", 2),
+    (trust_the_backup, "rollback", "would not survive", 8),
+    (vouch_for_lost_folds, "parity lost", "said not to exist", 0),
+    (trust_any_host, "host unlinked", "would not survive", 2),
 ]
 
 

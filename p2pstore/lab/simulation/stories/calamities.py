@@ -306,9 +306,14 @@ class Calamities:
     async def _restore(self, lost: Site) -> None:
         world, site = self._world, self._world.machine()
         world.note("restore", lost.name)
-        await world.insist(
-            lambda: site.restore(lost.name, Invitation(world.secret, world.other(lost).address))
-        )
+
+        async def restore() -> None:
+            inviter = world.other(lost)
+            if not any(other.running for other in world.sites):  # The storm has left none up.
+                await inviter.start()
+            await site.restore(lost.name, Invitation(world.secret, inviter.address))
+
+        await world.insist(restore)
         world.sites.append(site)
         world.changing.append(site)
         await site.start()
