@@ -105,7 +105,7 @@ def test_no_calamity_breaks_an_invariant(calamity, seed):
 
 
 def test_the_calamities_reach_joint_solves_and_losses():
-    check([0, 2], {"joint solve", "given up"}, calamity="two sites lost")
+    check([3, 4], {"joint solve", "given up"}, calamity="two sites lost")
 
 
 def test_each_excuse_quotes_the_limits():
