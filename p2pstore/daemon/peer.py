@@ -10,7 +10,7 @@ from p2pstore.cluster.api import Cluster
 from p2pstore.daemon.assembly import Assembly, Lasting, assemble
 from p2pstore.daemon.rollcall import Roll, call_roll
 from p2pstore.daemon.routing.switchboard import Switchboard
-from p2pstore.errors import FencedError, RefusedError, RetiredError
+from p2pstore.errors import FencedError, RefusedError, RetiredError, UnreachableError
 from p2pstore.home.home import Home
 from p2pstore.home.listening import listen
 from p2pstore.membership.recode import Recoding
@@ -178,17 +178,28 @@ class Peer:
     def _due(self) -> Splitting | Recoding | None:
         return next((change for change in (self._splitting, self._recoding) if change.is_due), None)
 
+    @property
+    def _is_between_parts(self) -> bool:
+        """Whether `parts` are closed, and others will follow or the peer is about to retire."""
+        return self.switchboard.directory is not self.mesh.directory and not self._retired.is_set()
+
+    def _open_parts(self) -> Assembly:
+        """Return the parts to a call that has passed no gate, or raise if they are closed."""
+        if self.switchboard.directory is not self.mesh.directory:
+            raise UnreachableError("the peer is stopping, or taking up a change: try it again")
+        return self.parts
+
     async def _split(self, request: Split, _: Incoming) -> Done:
         if self._recoding.phase:
             raise RefusedError("a change of code is under way")
-        await self._splitting.begin(self.parts, request)
+        await self._splitting.begin(self._open_parts(), request)
         self._interrupted.ring()
         return Done()
 
     async def _recode(self, request: Recode, _: Incoming) -> Done:
         if self._splitting.phase:
             raise RefusedError("a split is under way")
-        await self._recoding.begin(self.parts, request)
+        await self._recoding.begin(self._open_parts(), request)
         self._interrupted.ring()
         return Done()
 
@@ -199,8 +210,10 @@ class Peer:
         """Return what is left of a split, an eviction or a leave, for the command that polls it."""
         if request.operation == "split":
             return self._splitting.outstanding()
+        if self._is_between_parts:
+            return Outstanding(("the peer is taking up a change",), 1)
         if request.operation == "evict":
-            return self.parts.evictor.outstanding(request.peer)
+            return self._open_parts().evictor.outstanding(request.peer)
         if self._retired.is_set() and self.parts.leaver.is_empty:
             self._followed.set()
             return Outstanding(())

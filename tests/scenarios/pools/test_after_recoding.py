@@ -11,6 +11,7 @@ from p2pstore.disks import marker
 from p2pstore.errors import UnreachableError
 from p2pstore.mesh.agreements.negotiator import Negotiator
 from p2pstore.mesh.gossip.directory import Directory
+from p2pstore.wire.messages.control import Follow
 from tests.scenarios.losses.support import BLOCK, become_well, snapshot, survives_loss_of, swap
 from tests.scenarios.pools.support import check_whole, up
 from tests.scenarios.pools.test_recoding import code_of, nothing, widths
@@ -169,3 +170,24 @@ async def test_a_home_from_before_does_not_delete_the_new_code_from_a_disk_with_
     await next(w for w in peer.parts.workers if w.name == "clearing other codes").complete_pass()
     assert files
     assert all(path.exists() for path in files)
+
+
+async def test_an_eviction_can_be_followed_while_the_peer_is_built_anew(grid):
+    await up(grid, 1, objects=1, r=1)
+    await grid.destroy("p3")
+    await grid["p1"].evict("p3")
+    peer, follow = grid.peers["p1"], Follow("evict", "p3")
+    answered_without_parts = 0
+
+    async def poll():
+        nonlocal answered_without_parts
+        while True:
+            await peer._follow(follow, None)
+            answered_without_parts += not peer.switchboard.directory
+            await trio.sleep(0)
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(poll)
+        await grid["p1"].recode(r=2)
+        nursery.cancel_scope.cancel()
+    assert answered_without_parts
