@@ -141,7 +141,7 @@ class World:
     def inspect(self) -> None:
         """It may run inside a peer's disk operation, so what it finds is raised later."""
         try:
-            steady = [site for site in self.sites if site not in self.changing]
+            steady = [site for site in self.sites if not (site in self.changing or site.has_left)]
             self._inspector.check_rows(steady, healed=False, in_full=not self.changing)
         except ViolationError as violation:
             self._violation = self._violation or violation

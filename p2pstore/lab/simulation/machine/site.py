@@ -235,6 +235,11 @@ class Site:
         return self._terms
 
     @property
+    def has_left(self) -> bool:
+        """Whether it has handed everything over, and so erases the disks that it can reach."""
+        return self.retired or bool(self.peer and self.peer.parts.leaver.is_empty)
+
+    @property
     def parameters(self) -> Parameters:
         return parameters_of(self.terms)
 

@@ -251,8 +251,10 @@ class Churn:
             raise ViolationError(f"{site.name} has left, and still has {kept}")
 
     async def _split(self, site: Site) -> None:
+        if not (shares := _shares(site, self._lean)):
+            return  # It was asked to change its code after it was chosen.
         world, half, name = self._world, self._world.machine(), self._new_name()
-        k, r, delta = self._rng.choice(_shares(site, self._lean))
+        k, r, delta = self._rng.choice(shares)
         world.note("split", f"{site.name} gives {k, r, delta} to {name}")
         world.changing.append(site)
         site.may_recode = False
