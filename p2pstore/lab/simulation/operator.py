@@ -11,7 +11,7 @@ from p2pstore.client import disks
 from p2pstore.client.progress import follow
 from p2pstore.client.transfer import no_progress
 from p2pstore.code import pooling
-from p2pstore.errors import InvalidError, P2PStoreError, RefusedError
+from p2pstore.errors import InvalidError, NotFoundError, P2PStoreError, RefusedError
 from p2pstore.lab.simulation.machine.site import Site
 from p2pstore.wire.messages.disks import FollowRecode, Recode, RemoveDisk
 
@@ -72,4 +72,5 @@ async def write_off_missing(site: Site, trace: Callable[[str], None]) -> None:
     """Remove each disk that is gone for good, as `status` advises, without waiting for that."""
     for disk in await site.client(trace).disks() if site.is_pool else ():
         if disk.state == "missing":
-            await site.session(trace).call(RemoveDisk(disk.path, force=True))
+            with suppress(NotFoundError):  # An earlier removal of it has just ended.
+                await site.session(trace).call(RemoveDisk(disk.path, force=True))
