@@ -12,7 +12,7 @@ from p2pstore.client.levels import Leveller
 from p2pstore.client.transfer import no_progress
 from p2pstore.code.layout.cooperation import Cooperation
 from p2pstore.code.parameters import Parameters
-from p2pstore.errors import P2PStoreError
+from p2pstore.errors import NotFoundError, P2PStoreError
 from p2pstore.lab.simulation import operator
 from p2pstore.lab.simulation.checks.inspector import Inspector, check_cycles
 from p2pstore.lab.simulation.checks.model import Model, ViolationError
@@ -298,7 +298,8 @@ class World:
         await client.replace_member()
         for disk in await client.disks() if site.is_pool else ():
             if disk.state == "missing":
-                await client.remove_disk(disk.path)
+                with suppress(NotFoundError):  # An earlier removal of it has just ended.
+                    await client.remove_disk(disk.path)
         await client.sync(HEAL_SECONDS)
         await client.scrub()
         site.rotten = False
